@@ -43,7 +43,7 @@ def clear_caches() -> None:
     """Make qttcompile forget all that it has built."""
     for cached in _caches(len(sys.modules)):
         cached.cache_clear()
-    sys.modules["qttcompile.compiler.compile"]._programs.clear()
+    sys.modules["qttcompile.runtime.entry"]._programs.clear()
 
 
 @functools.cache  # the search takes longer than a small build, and would slow the one after it

@@ -1,13 +1,14 @@
 """A PyTorch compiler for operators on quantics tensor trains."""
 
-from . import distributed, interop, testing
-from .binary.predicate import Predicate, indices
-from .compiler.compile import compile, run
+from . import interop, testing
+from .axes.axis import Axis
+from .axes.layout import Layout
+from .common.compat import alias_modules as _alias_modules
+from .common.errors import AccuracyWarning, LayoutError, LimitError, QTTError
+from .common.settings import settings
 from .compiler.graph import to_graph
-from .compiler.program import Program
-from .config import settings
 from .drawing.draw import draw
-from .errors import AccuracyWarning, LayoutError, LimitError, QTTError
+from .factorizer.predicate import Predicate, indices
 from .gates.affine import Affine, Flip, Shift
 from .gates.convolve import Convolve, Derivative
 from .gates.fourier import Fourier
@@ -18,12 +19,15 @@ from .gates.relabel import Reorder, Swap, Transpose
 from .gates.resample import Cumsum, Pad, Repeat, Sum, Upsample
 from .gates.wavelet import Wavelet
 from .gates.windows import Assign, Slice
-from .indices.axis import Axis
-from .indices.layout import Layout
+from .runtime import distributed
+from .runtime.entry import compile, run
+from .runtime.program import Program
 from .storage.files import load, save
 from .trains.factorize import factorize
 from .trains.mpo import MPO
 from .trains.state import State
+
+_alias_modules()
 
 __all__ = [
     "MPO",

@@ -12,17 +12,17 @@ import numpy as np
 import pywt
 import torch
 
-from .arguments import real
-from .compiler.compile import compile
-from .compiler.program import Program
-from .config import check_limit
-from .errors import AccuracyWarning, InputError
+from .axes.axis import Axis
+from .axes.layout import Layout, as_layout, axis_sizes, named_axes
+from .backend.arrays import Array, from_numpy, to_numpy
+from .backend.inputs import as_tensor
+from .common.arguments import real
+from .common.errors import AccuracyWarning, InputError
+from .common.settings import check_limit
 from .gates.gate import Circuit, Gate, as_gate
-from .gates.values import is_live
-from .indices.axis import Axis
-from .indices.layout import Layout, as_layout
-from .kernels.cores import Array, from_host, read
-from .trains.inputs import as_tensor
+from .gates.values import is_trainable
+from .runtime.entry import compile
+from .runtime.program import Program
 from .trains.state import State
 
 __all__ = ["check_gate"]
@@ -47,7 +47,7 @@ def check_gate(gate: Gate, layout: Layout | Axis, reference: Any, tol: float = 1
     gate, layout = as_gate(gate, "check_gate: gate"), as_layout(layout, "check_gate")
     if (tol := real(tol, "check_gate: tol")) <= 0:
         raise InputError(f"check_gate: tol is a relative error and must be positive, got {tol}")
-    flat, axes = gate._flat(layout._named)
+    flat, axes = gate._flat(named_axes(layout))
     shape = tuple(axis.size for axis in axes.values())
     entries = math.prod(shape) * math.prod(layout.shape)
     check_limit("dense_limit", entries, "check_gate: the matrix has {} entries", "Use smaller axes")
@@ -63,7 +63,7 @@ def check_gate(gate: Gate, layout: Layout | Axis, reference: Any, tol: float = 1
             for name, program in programs.items():
                 _check_linear(program, matrix, tol, f"{gate._label()}, {name}:")
         _check_inverse(gate, programs["optimised"], parts._rebases, tol)
-    trainable = any(map(is_live, programs["unoptimised"]._tensors().values()))
+    trainable = any(map(is_trainable, programs["unoptimised"]._tensors().values()))
     if parts._cacheable() and not trainable:
         _check_repr(gate)
 
@@ -71,8 +71,8 @@ def check_gate(gate: Gate, layout: Layout | Axis, reference: Any, tol: float = 1
 def _as_function(reference: Any, before: tuple[int, ...], after: tuple[int, ...]) -> Reference:
     if callable(reference):
         what = "check_gate: the reference's result"
-        return lambda array: read(as_tensor(reference(array.copy()), what))
-    matrix = read(as_tensor(reference, "check_gate: reference"))
+        return lambda array: to_numpy(as_tensor(reference(array.copy()), what))
+    matrix = to_numpy(as_tensor(reference, "check_gate: reference"))
     if matrix.shape != (shape := (math.prod(after), math.prod(before))):
         raise AssertionError(f"the gate's matrix has shape {shape}, the reference {matrix.shape}")
     return lambda array: (matrix @ array.ravel()).reshape(after)
@@ -95,7 +95,7 @@ def _through(program: Program, array: Array, tol: float) -> State:
 
 
 def _compare(found: torch.Tensor, expected: Array, tol: float, what: str) -> None:
-    actual = read(found)
+    actual = to_numpy(found)
     if actual.shape != expected.shape:
         raise AssertionError(f"{what} has shape {actual.shape}, expected {expected.shape}")
     # Inputs are of order 1, which is the scale left when the result should be zero.
@@ -123,7 +123,7 @@ def _check_values(program: Program, function: Reference, tol: float, what: str) 
     for kind, array in _samples(program.in_layout.shape).items():
         expected, state = function(array), _through(program, array, tol)
         _compare(state.to_dense(), expected, tol, f"{what} on a {kind} State")
-        _compare(program(from_host(array)), expected, tol, f"{what} on a {kind} dense tensor")
+        _compare(program(from_numpy(array)), expected, tol, f"{what} on a {kind} dense tensor")
 
 
 def _check_linear(program: Program, matrix: Array, tol: float, what: str) -> None:
@@ -145,10 +145,10 @@ def _check_inverse(gate: Gate, program: Program, reorders: bool, tol: float) -> 
             raise
         # Compiled apart, since together the two might be cancelled without being run.
         back = compile(inverse, program.out_layout, layout if reorders else None)
-    if (sizes := list(back.out_layout._sizes.items())) != list(layout._sizes.items()):
-        raise AssertionError(f"{what} leaves the axes {dict(sizes)}, expected {layout._sizes}")
+    if (sizes := list(axis_sizes(back.out_layout).items())) != list(axis_sizes(layout).items()):
+        raise AssertionError(f"{what} leaves the axes {dict(sizes)}, expected {axis_sizes(layout)}")
     for kind, array in _samples(layout.shape).items():
-        restored = back(program(from_host(array)))
+        restored = back(program(from_numpy(array)))
         _compare(restored, array, tol, f"{what} after the gate, on {kind} input,")
 
 

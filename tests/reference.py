@@ -399,7 +399,7 @@ def random_circuit(rng, layout, length, makers=MAKERS):
             break
         found = pick(rng, makers)(rng, axes)
         after = found and found[0]._out(axes)
-        if found and math.prod(axis._capacity for axis in after.values()) <= 1500:
+        if found and math.prod(math.prod(axis.bases) for axis in after.values()) <= 1500:
             gates.append(found[0])
             meanings.append(found[1])
             axes = after

@@ -13,8 +13,8 @@ import pytest
 import qttcompile
 
 PACKAGE = Path(qttcompile.__file__).parent
-SHARED = {"errors", "arguments", "config", "progress", "repeats", "extras"}
-LAYERS = ["indices", "kernels", "binary", "trains", "gates", "compiler"]
+LAYERS = ["common", "axes", "backend", "tt", "factorizer", "ir", "cross", "trains", "gates"]
+LAYERS += ["compiler", "runtime"]
 OPTIONAL = {"matplotlib", "quimb", "seemps", "torchtt", "h5py"}
 
 IMPORT = """
@@ -54,9 +54,9 @@ def imported(source, package, known):
 
 
 def height(module):
-    """0 for the shared modules, then the layers in order, then everything else."""
+    """The layers in order, then everything else."""
     part = (*module.split("."), "")[1]
-    return 0 if part in SHARED else [*LAYERS, part].index(part) + 1
+    return [*LAYERS, part].index(part)
 
 
 @pytest.fixture(scope="module")
@@ -90,17 +90,17 @@ def test_no_import_cycle(graph):
 
 
 def test_layers_import_only_from_those_above(graph):
-    assert {f"qttcompile.{name}" for name in (*SHARED, *LAYERS)} <= set(graph)
+    assert {f"qttcompile.{name}" for name in LAYERS} <= set(graph)
     inner = [(a, b) for a, b in graph.edges if graph.nodes[b].get("own")]
     assert [(a, b) for a, b in inner if height(b) > height(a)] == []
 
 
-def test_indices_and_the_factorizer_never_reach_torch(graph):
+def test_axes_and_the_factorizer_never_reach_torch(graph):
     users = nx.ancestors(graph, "torch").union(
         *[nx.ancestors(graph, name) for name in graph if name.startswith("torch.")]
     )
     assert "qttcompile.trains.state" in users
-    assert [n for n in users if n.startswith(("qttcompile.indices", "qttcompile.binary"))] == []
+    assert [n for n in users if n.startswith(("qttcompile.axes", "qttcompile.factorizer"))] == []
 
 
 def test_importing_loads_no_optional_library(fresh_import):

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 
 from opt_einsum.helpers import flop_count
 
-from ..gates.steps import Apply, Branches, Live, Loop, Move, Step, rank_of
-from ..kernels.cores import rank_bounds
-from ..kernels.operators import permutation_rank
+from ..ir.steps import Apply, Branches, Loop, Move, Step, TrainableMPO, rank_of
+from ..tt.cores import rank_bounds
+from ..tt.operators import permutation_rank
 
 SITE_SECONDS = 170e-6  # the calls that one site takes, however small
 PRODUCT_FLOPS = 35e9
@@ -35,7 +35,7 @@ def grown(rank: int, step: Step) -> int:
 
 def _step_cost(step: Step, rank: int) -> float:
     match step:
-        case Apply() | Live():
+        case Apply() | TrainableMPO():
             return stage_cost(step.shapes, rank)
         case Move():
             grown = min(

@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 
 import networkx as nx
 
+from ..axes.axis import Axes, Axis, Digit
+from ..axes.layout import Layout, as_layout, named_axes
 from ..gates.gate import Gate, as_gate
-from ..indices.axis import Axes, Axis, Digit
-from ..indices.layout import Layout, as_layout
 
 Graph: TypeAlias = nx.MultiDiGraph
 Wires = dict[Digit, int]  # the node that each digit last left
@@ -19,7 +19,7 @@ def to_graph(circuit: Gate, layout: Layout | Axis) -> Graph:
     Nodes are numbered in order and have a `kind` ("input", "gate", "fork", "join" or "output"), a
     `label`, and a `gate` or None. A sum of gates runs in branches from a fork to a join.
     """
-    axes = as_layout(layout, "to_graph")._named
+    axes = named_axes(as_layout(layout, "to_graph"))
     return wired(as_gate(circuit, "to_graph: circuit")._flat(axes)[0], axes)
 
 

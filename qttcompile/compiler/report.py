@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
 
-from ..arguments import count
+from ..common.arguments import count
 from ..gates.gate import Gate
-from ..gates.steps import Apply, Branches, Constant, Live, Move, Step, leaves, rank_of
+from ..ir.steps import Apply, Branches, Constant, Move, Step, TrainableMPO, leaves, rank_of
 
 _ROWS = 40
 
@@ -79,7 +79,7 @@ def count_gates(gates: Sequence[Gate]) -> int:
 
 
 def _stages(steps: Sequence[Step]) -> int:
-    return sum(isinstance(step, Apply | Live) for step in leaves(steps))
+    return sum(isinstance(step, Apply | TrainableMPO) for step in leaves(steps))
 
 
 def rows(steps: Sequence[Step], depth: int = 0) -> Iterator[Row]:
@@ -87,7 +87,7 @@ def rows(steps: Sequence[Step], depth: int = 0) -> Iterator[Row]:
     for step, run in groupby(steps):
         names, repeats = ", ".join(step.gates), len(list(run))
         match step:
-            case Apply() | Live():
+            case Apply() | TrainableMPO():
                 kind = "operator" if isinstance(step, Apply) else "trainable"
                 yield Row(
                     depth, kind, names, rank_of([step]), sum(map(math.prod, step.shapes)), repeats

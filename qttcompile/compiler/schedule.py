@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..errors import LimitError
+from ..axes.axis import Axis
+from ..axes.layout import Layout, named_axes, site_dims
+from ..common.errors import LimitError
+from ..common.progress import progress
 from ..gates.gate import Gate
 from ..gates.relabel import Reorder
-from ..gates.steps import Apply, Lowered, Move, Step, leaves
-from ..indices.axis import Axis
-from ..indices.layout import Layout
-from ..kernels.operators import identity
-from ..progress import progress
+from ..ir.steps import Apply, Lowered, Move, Step, leaves
+from ..tt.operators import identity
 from .cost import cost, stage_cost
 from .graph import Graph, gates_of, wired
 from .passes.fuse import Fuser
@@ -61,15 +61,15 @@ class Scheduler:
         costs = naive, naive if staged == steps else cost(staged, self.state_rank)
         if (removed := count_gates(gates) - count_gates(rewritten)) > 0:
             # Gates that the rewrites removed were never lowered; each is priced as a shift.
-            shift = stage_cost([(2, d, d, 2) for d in layout._dims], self.state_rank)
+            shift = stage_cost([(2, d, d, 2) for d in site_dims(layout)], self.state_rank)
             costs = naive + min(removed, 2**100) * shift, costs[1]
         report = reported(count_gates(gates), steps, staged, notes, costs, self.state_rank)
         return Schedule(staged, layout, out, graph, report)
 
     def _rewritten(self, gates: list[Gate], layout: Layout) -> tuple[Graph, list[tuple[str, str]]]:
         if not self.optimize:
-            return wired(written_out(gates, layout._named), layout._named), []
-        graph, notes = wired(gates, layout._named), []
+            return wired(written_out(gates, named_axes(layout)), named_axes(layout)), []
+        graph, notes = wired(gates, named_axes(layout)), []
         for name, rewrite in _REWRITES:
             before, graph = graph, rewrite(graph)
             counts = [count_gates(gates_of(g)) for g in (before, graph)]
@@ -97,7 +97,7 @@ class Scheduler:
 
     def lower(self, circuit: Gate, layout: Layout) -> Lowered:
         """The steps of a part of some gate."""
-        graph, _ = self._rewritten(circuit._flat(layout._named)[0], layout)
+        graph, _ = self._rewritten(circuit._flat(named_axes(layout))[0], layout)
         return self._in_turn(gates_of(graph), layout)
 
     def _in_turn(self, gates: list[Gate], layout: Layout) -> Lowered:
@@ -107,7 +107,7 @@ class Scheduler:
                 found, end = lowered(gate, layout, self.lower, self.state_rank)
                 if not self.optimize:
                     found = self.fuser.fused(
-                        found or [Apply(identity(end._dims), gates=(gate._label(),))]
+                        found or [Apply(identity(site_dims(end)), gates=(gate._label(),))]
                     )
                 known = self.known[gate, layout] = found, end
             found, layout = known

@@ -5,8 +5,8 @@ import io
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from ..arguments import count
-from ..extras import optional
+from ..common.arguments import count
+from ..common.extras import optional
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +19,7 @@ _ADVANCE = 0.65  # a letter is 0.6 of the size wide, or a little more once round
 _MARGIN = 12
 
 
-def clipped(text: str, length: int = 28) -> str:
+def clip(text: str, length: int = 28) -> str:
     """`text` on one line, with its middle left out if it is longer than `length`."""
     if len(text) > length:
         tail = length // 3
@@ -27,11 +27,11 @@ def clipped(text: str, length: int = 28) -> str:
     return "".join(c if c.isprintable() else " " for c in text)
 
 
-def shortened(items: Sequence[str], length: int) -> list[str]:
+def shorten(items: Sequence[str], length: int) -> list[str]:
     """At most `length` lines for `items`."""
     shown = items if len(items) <= length else items[: length - 1]
     hidden = len(items) - len(shown)
-    return [*map(clipped, shown), *[f"+{hidden:,} more"] * bool(hidden)]
+    return [*map(clip, shown), *[f"+{hidden:,} more"] * bool(hidden)]
 
 
 def sizes_text(sizes: Mapping[str, int]) -> str:
@@ -40,7 +40,7 @@ def sizes_text(sizes: Mapping[str, int]) -> str:
     for name, size in sizes.items():
         power = size > 2**12 and size.bit_count() == 1
         texts.append(f"{name}: {f'2^{size.bit_length() - 1}' if power else count(size)}")
-    return f"({', '.join(shortened(texts, 4))})"
+    return f"({', '.join(shorten(texts, 4))})"
 
 
 def width_of(lines: Iterable[str], size: float = SIZE) -> float:
@@ -48,7 +48,7 @@ def width_of(lines: Iterable[str], size: float = SIZE) -> float:
     return max(map(len, lines), default=0) * size * _ADVANCE
 
 
-def folded(total: int, wanted: Iterable[int], room: int) -> list[range]:
+def fold(total: int, wanted: Iterable[int], room: int) -> list[range]:
     """`range(total)` in at most `room` runs; as many of `wanted` as fit have a run of their own."""
     runs = [range(k, k + 1) for k in range(total)]
     kept: set[int] = set()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..gates.gate import Circuit, Combination, Gate, Scale
 from ..gates.predicates import Controlled
-from .canvas import Canvas, shortened
+from .canvas import Canvas, shorten
 from .wires import Column, Wires
 
 _COLUMNS = 36
@@ -28,7 +28,7 @@ def draw_circuit(canvas: Canvas, circuit: Gate) -> str:
     row, columns = {name: k for k, name in enumerate(names)}, []
     for item in items:
         wires = sorted(row[name] for name in item.names) if item.names else range(len(names))
-        notes = tuple(shortened(item.notes, 4))
+        notes = tuple(shorten(item.notes, 4))
         columns.append(Column(item.label, () if item.mark else wires, len(names), notes))
     Wires(names, (), columns, _COLUMNS).draw(canvas)
     return "Circuit"

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from ..compiler.program import Program
-from ..errors import InputTypeError
+from ..common.errors import InputTypeError
 from ..gates.gate import Gate
+from ..runtime.program import Program
 from ..trains.mpo import MPO
 from ..trains.state import State
 from .canvas import Canvas

@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Sequence
 from itertools import groupby, takewhile
 
-from ..compiler.program import Program
+from ..axes.layout import Layout, axis_sizes, site_dims
 from ..compiler.report import rows
-from ..gates.steps import Apply, Branches, Constant, Live, Move, Step
-from ..indices.layout import Layout
-from .canvas import AMBER, BLUE, GREEN, Canvas, clipped, shortened, sizes_text
+from ..ir.steps import Apply, Branches, Constant, Move, Step, TrainableMPO
+from ..runtime.program import Program
+from .canvas import AMBER, BLUE, GREEN, Canvas, clip, shorten, sizes_text
 from .wires import Column, Wires
 
 _COLUMNS = 15
@@ -18,14 +18,16 @@ def draw_program(canvas: Canvas, program: Program) -> str:
     starts, ends = _sites(program.in_layout), _sites(program.out_layout)
     columns = list(_columns(program._steps()))
     Wires(starts, ends, columns, _COLUMNS).draw(canvas)
-    sizes = " → ".join(sizes_text(end._sizes) for end in (program.in_layout, program.out_layout))
+    sizes = " → ".join(
+        sizes_text(axis_sizes(end)) for end in (program.in_layout, program.out_layout)
+    )
     stages = program.report.stages
     return f"Program {sizes}, {stages:,} stage{'s' * (stages != 1)}"
 
 
 def _sites(layout: Layout) -> list[str]:
     """Sites of size 1 hold nothing and get no wire."""
-    solid = [site for site, size in zip(layout.sites, layout._dims) if size > 1]
+    solid = [site for site, size in zip(layout.sites, site_dims(layout)) if size > 1]
     return [" ".join(map(str, site)) for site in solid]
 
 
@@ -50,7 +52,7 @@ def _column(step: Step) -> Column:
     if isinstance(step, Move):
         source, target = map(step.move.solid, (step.move.source, step.move.target))
         before, after, idle = len(source), len(target), [a == b for a, b in zip(source, target)]
-    elif isinstance(step, Apply | Live):
+    elif isinstance(step, Apply | TrainableMPO):
         after, before = (_solid([shape[leg] for shape in step.shapes]) for leg in (1, 2))
         if isinstance(step, Apply):
             idle = [same for same, shape in zip(step.idle, step.shapes) if max(shape[1:3]) > 1]
@@ -64,10 +66,10 @@ def _column(step: Step) -> Column:
     row = next(rows([step]))
     kind = "" if isinstance(step, Apply) else row.kind
     label = ", ".join(filter(None, [kind, f"rank {row.rank}" * bool(row.rank)]))
-    fill = BLUE if isinstance(step, Apply) else GREEN if isinstance(step, Live) else AMBER
+    fill = BLUE if isinstance(step, Apply) else GREEN if isinstance(step, TrainableMPO) else AMBER
     return Column(label, wires, after, _gates(step), fill)
 
 
 def _gates(step: Step) -> tuple[str, ...]:
     runs = [(gate, len(list(run))) for gate, run in groupby(step.gates)]
-    return tuple(shortened([clipped(gate, 22) + f" ×{n:,}" * (n > 1) for gate, n in runs], 5))
+    return tuple(shorten([clip(gate, 22) + f" ×{n:,}" * (n > 1) for gate, n in runs], 5))

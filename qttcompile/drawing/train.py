@@ -2,21 +2,10 @@
 
 import math
 
-from ..indices.layout import Site
-from ..trains.mpo import MPO
-from ..trains.state import State
-from .canvas import (
-    BLUE,
-    FAINT,
-    GREEN,
-    LEADING,
-    SMALL,
-    Canvas,
-    folded,
-    shortened,
-    sizes_text,
-    width_of,
-)
+from ..axes.layout import Site, axis_sizes
+from ..trains.mpo import MPO, core_digits
+from ..trains.state import State, batch_shape
+from .canvas import BLUE, FAINT, GREEN, LEADING, SMALL, Canvas, fold, shorten, sizes_text, width_of
 
 _NODES, _RADIUS, _LEG = 16, 8, 22
 
@@ -26,17 +15,18 @@ def draw_train(canvas: Canvas, train: State | MPO) -> str:
     pairs: list[tuple[Site, Site]]
     if isinstance(train, State):
         pairs, fill = [((), site) for site in train.layout.sites], BLUE
-        title = f"State {sizes_text(train.layout._sizes)}"
-        title += f", batch of {train._batch[0]:,}" if train._batch else ""
+        title = f"State {sizes_text(axis_sizes(train.layout))}"
+        title += f", batch of {batch_shape(train)[0]:,}" if batch_shape(train) else ""
     else:
-        pairs, fill = train._pairs(), GREEN
-        title = f"MPO {sizes_text(train.in_layout._sizes)} → {sizes_text(train.out_layout._sizes)}"
+        pairs, fill = core_digits(train), GREEN
+        into, out = (sizes_text(axis_sizes(end)) for end in (train.in_layout, train.out_layout))
+        title = f"MPO {into} → {out}"
     ranks, last = train.ranks, len(pairs) - 1
     peak = ranks.index(max(ranks)) if ranks else 0
     ends = [k for step in range(_NODES) for k in (step, last - step)]
-    runs = folded(len(pairs), [0, last, peak, peak + 1, *ends], _NODES)
+    runs = fold(len(pairs), [0, last, peak, peak + 1, *ends], _NODES)
     legs = {
-        run.start: [shortened(list(map(str, site)), 4) for site in pairs[run.start]]
+        run.start: [shorten(list(map(str, site)), 4) for site in pairs[run.start]]
         for run in runs
         if len(run) == 1
     }

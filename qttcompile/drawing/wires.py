@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-from .canvas import BLUE, FAINT, GREY, LEADING, SMALL, Canvas, clipped, folded, width_of
+from .canvas import BLUE, FAINT, GREY, LEADING, SMALL, Canvas, clip, fold, width_of
 
 _WIDTH, _GAP, _ROWS = 700, 12, 15
 
@@ -27,12 +27,12 @@ class Wires:
     ) -> None:
         self.starts, self.ends = starts, ends
         self.total = max([1, len(starts), *[column.after for column in columns]])
-        self.columns = _shortened(columns, room, self.total)
+        self.columns = _fold_columns(columns, room, self.total)
         # Wires where a box begins or ends stay out of the bundles, as far as there is room.
         edges = [k for c in self.columns if c.wires for k in (c.wires[0], c.wires[-1])]
         lasts = [len(starts) - 1, *[column.after - 1 for column in self.columns]]
         near = [k for step in (1, 2, 3) for k in (step, self.total - 1 - step)]
-        self.rows = folded(self.total, [0, self.total - 1, *lasts, *edges, *near], _ROWS)
+        self.rows = fold(self.total, [0, self.total - 1, *lasts, *edges, *near], _ROWS)
         self.pitch = 30 if len(self.rows) <= 5 else 21
 
     def draw(self, canvas: Canvas) -> None:
@@ -60,7 +60,7 @@ class Wires:
     ) -> None:
         for y, row in zip(ys, self.rows):
             if len(own := names[row.start : row.stop]) == 1 or set(own) == {"…"}:
-                canvas.text(x, y, clipped(own[0]), ha=side)
+                canvas.text(x, y, clip(own[0]), ha=side)
             elif own:
                 canvas.text(x, y, f"{len(own):,} more", SMALL, FAINT, side)
 
@@ -104,13 +104,13 @@ def _width(column: Column) -> float:
     return max(box, width_of(column.notes, SMALL)) + _GAP
 
 
-def _shortened(columns: Sequence[Column], room: int, wires: int) -> list[Column]:
+def _fold_columns(columns: Sequence[Column], room: int, wires: int) -> list[Column]:
     """At most `room` columns: repeats are counted, and then the middle is left out."""
     runs: list[tuple[Column, int]] = []
     for column, run in groupby(columns):
         repeats = len(list(run))
         runs += [(column, repeats)] if column.wires else [(column, 1)] * repeats
-    shown = [c._replace(label=clipped(c.label) + f" ×{n:,}" * (n > 1)) for c, n in runs]
+    shown = [c._replace(label=clip(c.label) + f" ×{n:,}" * (n > 1)) for c, n in runs]
     if len(runs) > room:
         middle = slice(room - room // 3 - 1, -(room // 3))
         hidden = sum(n for column, n in runs[middle] if column.wires)

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import integer, option
-from ..binary.predicate import all_of, index, linear
-from ..errors import InputError, InputTypeError
-from ..indices.axis import Axes, Axis
-from ..indices.layout import Layout
-from ..indices.placement import place
-from ..kernels.cores import Array
-from ..trains.relation import old_and_new, on_axis, primed, relation, tap_name
+from ..axes.axis import Axes, Axis, digit_weights
+from ..axes.layout import Layout, named_axes
+from ..axes.placement import place
+from ..backend.arrays import Array
+from ..common.arguments import integer, option
+from ..common.errors import InputError, InputTypeError
+from ..factorizer.predicate import all_of, index, linear
+from ..ir.relation import old_and_new, on_axis, primed, relation, tap_name
+from ..ir.steps import Lowered
 from .convolve import Circulant, Stencil
 from .gate import Circuit, Gate, Lower
 from .primitive import Primitive, plain
-from .steps import Lowered
 from .values import axis_name, axis_names
-from .weights import with_array
+from .weights import weigh_by_array
 
 Map = tuple[tuple[str, ...], Array, Array]  # names, matrix and offset, in Python's numbers
 _SMALL_ENTRY = 8  # ranks grow with the entries, so merging stops at larger ones
@@ -41,7 +41,7 @@ class Periodic(Primitive):
         sizes = {axes[name].size for name in names}
         if len(sizes) > 1 or not {*first[0], *second[0]} <= set(names):
             return None
-        (a, p), (b, q), size = _widened(first, names), _widened(second, names), sizes.pop()
+        (a, p), (b, q), size = _widen(first, names), _widen(second, names), sizes.pop()
         matrix = (a @ b + size // 2) % size - size // 2
         if abs(matrix).max() > max(abs(a).max(), abs(b).max(), _SMALL_ENTRY):
             return None
@@ -54,7 +54,7 @@ class Periodic(Primitive):
         return Affine(names, matrix.tolist(), offset.tolist())
 
 
-def _widened(given: Map, names: tuple[str, ...]) -> tuple[Array, Array]:
+def _widen(given: Map, names: tuple[str, ...]) -> tuple[Array, Array]:
     matrix, offset = np.eye(len(names), dtype=object), np.zeros(len(names), dtype=object)
     at = [names.index(name) for name in given[0]]
     matrix[np.ix_(at, at)], offset[at] = given[1], given[2]
@@ -107,7 +107,7 @@ class Shift(Periodic, Circulant):
         return Circulant._merge(self, later, axes) if found is None else found
 
     def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        axis, (i, j) = layout._named[self.axis], old_and_new(self.axis)
+        axis, (i, j) = named_axes(layout)[self.axis], old_and_new(self.axis)
         size = axis.size
         if self.boundary == "zero":
             return plain(on_axis(layout, self.axis, j - i == self.by, axis))
@@ -115,12 +115,12 @@ class Shift(Periodic, Circulant):
         if self.boundary == "periodic":
             return plain(on_axis(layout, self.axis, (j - i == by) | (j - i == by - size), axis))
         wrap = Axis(tap_name(self.axis), 2)
-        taps = (place(layout, self.axis, wrap, axis._weights[0]),)
+        taps = (place(layout, self.axis, wrap, digit_weights(axis)[0]),)
         t = index(wrap.name)
         rule = ((j - i == by) & (t == 0)) | ((j - i == by - size) & (t == 1))
         structure = on_axis(layout, self.axis, rule, axis, 1, taps)
         signs = np.array([1.0, -1.0]) * (-1 if turns % 2 else 1)
-        return [with_array(structure, [wrap], signs)], structure.layout
+        return [weigh_by_array(structure, [wrap], signs)], structure.layout
 
     def _label(self) -> str:
         return f"Shift({self.by})" if abs(self.by) < 10**12 else "Shift"
@@ -145,7 +145,7 @@ class Flip(Periodic):
         return (self.axis,), np.array([[-1]], dtype=object), np.array([-1], dtype=object)
 
     def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        axis, (i, j) = layout._named[self.axis], old_and_new(self.axis)
+        axis, (i, j) = named_axes(layout)[self.axis], old_and_new(self.axis)
         return plain(on_axis(layout, self.axis, i + j == axis.size - 1, axis))
 
 
@@ -226,14 +226,15 @@ class Affine(Periodic):
             source = linear({primed(n): int(v * q) for n, v in zip(self.axes, row)}, int(shift * q))
             gap = source - q * index(name)
             rules.append(
-                (gap % (q * layout._named[name].size) if self.boundary == "periodic" else gap) == 0
+                (gap % (q * named_axes(layout)[name].size) if self.boundary == "periodic" else gap)
+                == 0
             )
         outputs = []
         for c, name in enumerate(self.axes):
             # An output that feeds one input alone sits where that input's digits are.
             fed = [(other, row[c]) for other, row in zip(self.axes, matrix) if row[c]]
             beside, scale = fed[0] if len(fed) == 1 else (name, 1)
-            outputs.append(place(layout, beside, layout._named[name], scale))
+            outputs.append(place(layout, beside, named_axes(layout)[name], scale))
         return plain(relation(layout, all_of(rules), self.axes, tuple(outputs)))
 
 

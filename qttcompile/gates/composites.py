@@ -2,24 +2,24 @@
 
 from collections.abc import Callable, Sequence
 
-from ..config import check_limit
-from ..indices.layout import Layout
-from ..trains.reorder import route
-from .steps import Branches, Loop, Lowered, Step, from_route, scaling
+from ..axes.layout import Layout, site_dims
+from ..common.settings import check_limit
+from ..ir.route import route
+from ..ir.steps import Branches, Loop, Lowered, Step, from_route, scaling
 
 
-def lowered_sum(terms: Sequence[Lowered], factors: Sequence[complex], layout: Layout) -> Lowered:
+def lower_sum(terms: Sequence[Lowered], factors: Sequence[complex], layout: Layout) -> Lowered:
     """Terms that all start on `layout`, brought to one layout with the first term's bases."""
     ends = [end for _, end in terms if end.axes == terms[0][1].axes]
     target = layout if layout in ends else ends[0]
     branches = [
-        [*steps, *from_route(route(end, target)), *scaling(target._dims, factor)]
+        [*steps, *from_route(route(end, target)), *scaling(site_dims(target), factor)]
         for factor, (steps, end) in zip(factors, terms)
     ]
-    return [Branches(branches, layout._dims, target._dims)], target
+    return [Branches(branches, site_dims(layout), site_dims(target))], target
 
 
-def lowered_power(once: Callable[[Layout], Lowered], count: int, layout: Layout) -> Lowered:
+def lower_power(once: Callable[[Layout], Lowered], count: int, layout: Layout) -> Lowered:
     """A gate that relabels digits comes back to a layout it has had, and repeats from there."""
     seen: dict[Layout, int] = {}
     rounds: list[list[Step]] = []

@@ -7,23 +7,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arguments import integer, option, real
-from ..binary.factorizer import in_range
-from ..binary.predicate import Expression, Predicate, all_of, any_of, index
-from ..errors import InputError, LayoutError
-from ..indices.axis import Axes, Axis
-from ..indices.layout import Layout
-from ..indices.placement import place
-from ..indices.resize import resized
-from ..indices.window import FEW, misfit
-from ..kernels.cores import Array
-from ..trains.relation import old_and_new, relation, tap_name
+from ..axes.axis import Axes, Axis, rename_axis
+from ..axes.layout import Layout, digit_bases, named_axes, rename_axes
+from ..axes.placement import place
+from ..axes.resize import resize_axis
+from ..axes.window import FEW_POINTS, step_residue
+from ..backend.arrays import Array
+from ..common.arguments import integer, option, real
+from ..common.errors import InputError, LayoutError
+from ..factorizer.factorizer import in_range
+from ..factorizer.predicate import Expression, Predicate, all_of, any_of, index
+from ..ir.relation import old_and_new, relation, tap_name
+from ..ir.steps import Lowered
 from ..trains.state import State
+from ..trains.train import cores_of
 from .gate import Gate, Lower
 from .primitive import Primitive
-from .steps import Lowered
-from .values import Held, axis_name, axis_names, held_array, held_train, per_axis
-from .weights import with_array, with_train
+from .values import Held, axis_name, axis_names, hold_array, hold_train, per_axis
+from .weights import weigh_by_array, weigh_by_train
 
 _MERGED = 256  # entries past which kernels are left for the operators to fuse
 _WIDEST = 128  # order plus accuracy of a derivative
@@ -45,7 +46,7 @@ class Stencil(NamedTuple):
         return Stencil(names, kernel.transpose(order), tuple(origins.get(n, 0) for n in names))
 
 
-def _convolved(first: Array, second: Array) -> Array | None:
+def _convolve(first: Array, second: Array) -> Array | None:
     """The full convolution, unless it is too large to be worth merging."""
     shape = [a + b - 1 for a, b in zip(first.shape, second.shape)]
     if math.prod(shape) > max(_MERGED, first.size, second.size):
@@ -75,7 +76,7 @@ class Circulant(Primitive):
         if not {*first.names, *second.names} <= set(names):
             return None
         first, second = first.over(names), second.over(names)
-        if (kernel := _convolved(first.kernel, second.kernel)) is None:
+        if (kernel := _convolve(first.kernel, second.kernel)) is None:
             return None
         origin = [a + b for a, b in zip(first.origin, second.origin)]
         return Convolve(names, kernel, "circular", origin=origin)
@@ -107,7 +108,7 @@ class Convolve(Circulant):
         origin: int | Sequence[int] | None = None,
     ) -> None:
         names, what = axis_names(axes, "Convolve"), "Convolve: kernel"
-        held = held_train(kernel, what) if isinstance(kernel, State) else held_array(kernel, what)
+        held = hold_train(kernel, what) if isinstance(kernel, State) else hold_array(kernel, what)
         if len(held.shape) != len(names):
             raise LayoutError(
                 f"Convolve: expected a kernel with {len(names)} dimension(s), one for each of "
@@ -152,7 +153,7 @@ class Convolve(Circulant):
         first, second = self._taps(), later._taps()
         if first is None or second is None or self.axes != later.axes:
             return None
-        kernel = _convolved(first, second)
+        kernel = _convolve(first, second)
         return None if kernel is None else Convolve(self.axes, kernel)
 
     def _windows(self, axes: Axes) -> list[tuple[int, int]]:
@@ -171,7 +172,10 @@ class Convolve(Circulant):
 
     def _out(self, axes: Axes) -> Axes:
         windows = zip(self.axes, self._windows(axes), self.stride)
-        return {**axes, **{n: resized(axes[n], -(-size // s), s) for n, (_, size), s in windows}}
+        return {
+            **axes,
+            **{n: resize_axis(axes[n], -(-size // s), s) for n, (_, size), s in windows},
+        }
 
     def _rule(self, axis: Axis, tap: Axis, start: int, stride: int, dilation: int) -> Predicate:
         (i, j), m = old_and_new(axis.name), index(tap.name)
@@ -180,19 +184,21 @@ class Convolve(Circulant):
             gap = stride * j + start - dilation * offset - i
             return (gap % axis.size if self.mode == "circular" else gap) == 0
 
-        if tap.size <= FEW < misfit(axis, dilation):  # then each tap is a shift of its own
+        if (
+            tap.size <= FEW_POINTS < step_residue(axis, dilation)
+        ):  # then each tap is a shift of its own
             return any_of(reads(k) & (m == k) for k in range(tap.size))
         return reads(m)
 
     def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        axes, kernel = layout._named, self.kernel
+        axes, kernel = named_axes(layout), self.kernel
         out, rules, outputs, taps = self._out(axes), [], [], []
         for k, (name, (start, _)) in enumerate(zip(self.axes, self._windows(axes))):
             if isinstance(kernel, State):
-                tap = kernel.layout.axes[k]._renamed(tap_name(name))
+                tap = rename_axis(kernel.layout.axes[k], tap_name(name))
             else:
-                tap = resized(axes[name], kernel.shape[k], self.dilation[k])._renamed(
-                    tap_name(name)
+                tap = rename_axis(
+                    resize_axis(axes[name], kernel.shape[k], self.dilation[k]), tap_name(name)
                 )
             rules.append(self._rule(axes[name], tap, start, self.stride[k], self.dilation[k]))
             outputs.append(place(layout, name, out[name], self.stride[k]))
@@ -202,9 +208,11 @@ class Convolve(Circulant):
             rules.append(in_range(legs))
         structure = relation(layout, all_of(rules), self.axes, tuple(outputs), tuple(taps))
         if not isinstance(kernel, State):
-            return [with_array(structure, legs, kernel)], structure.layout
-        own = kernel.layout._renamed({a.name: b.name for a, b in zip(kernel.layout.axes, legs)})
-        return [with_train(structure, kernel._cores, own.sites, own._bases)], structure.layout
+            return [weigh_by_array(structure, legs, kernel)], structure.layout
+        own = rename_axes(kernel.layout, {a.name: b.name for a, b in zip(kernel.layout.axes, legs)})
+        return [
+            weigh_by_train(structure, cores_of(kernel), own.sites, digit_bases(own))
+        ], structure.layout
 
     def _label(self) -> str:
         shape = "×".join(map(str, self.kernel.shape))

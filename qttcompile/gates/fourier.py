@@ -13,22 +13,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import option
-from ..config import check_limit
-from ..errors import LimitError
-from ..indices.axis import Axes, Axis
-from ..indices.layout import Layout
-from ..indices.placement import in_order
-from ..kernels.cores import Array, from_host
-from ..kernels.lossless import eliminate
-from ..kernels.operators import identity
-from ..trains.relation import primed_digit
-from ..trains.reorder import moves
+from ..axes.axis import Axes, Axis, is_padded, padded_size
+from ..axes.layout import Layout, digit_places, make_layout, named_axes, relabel, site_dims
+from ..axes.placement import sort_digits
+from ..backend.arrays import Array, from_numpy
+from ..common.arguments import option
+from ..common.errors import LimitError
+from ..common.settings import check_limit
+from ..ir.relation import primed_digit
+from ..ir.route import moves
+from ..ir.steps import Apply, Lowered, Step, from_route
+from ..tt.compress.exact import eliminate
+from ..tt.operators import identity
 from .gate import Circuit, Gate, Lower
 from .primitive import Primitive
-from .steps import Apply, Lowered, Step, from_route
 from .values import axis_names
-from .weights import both_sides, exposing, with_train
+from .weights import both_sides, matrix_structure, weigh_by_train
 
 _NODES = 16  # the centred phase turns by at most π, which this many resolve to 1e-15
 _LARGEST_PADDED = 4096
@@ -63,8 +63,8 @@ class Fourier(Primitive):
         power = -1 - _POWERS[self.norm] if self._inverted else _POWERS[self.norm]
         steps: list[Step] = []
         for name in self.axes:
-            axis = layout._named[name]
-            found, layout = (_dense if axis._padded else _interpolated)(
+            axis = named_axes(layout)[name]
+            found, layout = (_by_matrix if is_padded(axis) else _by_interpolation)(
                 layout, axis, self._inverted, power
             )
             steps += found
@@ -75,7 +75,7 @@ class Fourier(Primitive):
 
 
 def _spectral(axis: Axis) -> Axis:
-    if not axis._padded:
+    if not is_padded(axis):
         return Axis(axis.name, bases=axis.bases[::-1])
     if axis.size > _LARGEST_PADDED:
         below, above = _smooth_neighbours(axis.size)
@@ -104,20 +104,22 @@ def _smooth_neighbours(size: int) -> tuple[int, int]:
     return below, above
 
 
-def _interpolated(layout: Layout, axis: Axis, inverted: bool, power: float) -> Lowered:
+def _by_interpolation(layout: Layout, axis: Axis, inverted: bool, power: float) -> Lowered:
     inner = [1, *[_NODES] * (len(axis.bases) - 1), 1]
     largest = max(a * base**2 * b for a, base, b in zip(inner, axis.bases, inner[1:]))
     cure = "Reorder the axis to smaller bases"
     check_limit("dense_limit", 16 * largest, "building it needs {} entries", cure)
-    ordered, new = in_order(layout, [axis.name]), _spectral(axis)
+    ordered, new = sort_digits(layout, [axis.name]), _spectral(axis)
     axes = [new if other == axis else other for other in layout.axes]
-    result = ordered._relabelled(axes, dict(zip(axis, reversed(new._digits))))
+    result = relabel(ordered, axes, dict(zip(axis, reversed(tuple(new)))))
     cores = [
         (c.conj().resolve_conj() if inverted else c) * b**power
         for c, b in zip(_cores(axis.bases), axis.bases)
     ]
     legs = [(primed_digit(digit), digit) for digit in axis]
-    step = with_train(exposing(ordered, set(axis), result), cores, legs, both_sides(ordered))
+    step = weigh_by_train(
+        matrix_structure(ordered, set(axis), result), cores, legs, both_sides(ordered)
+    )
     return [*from_route(moves(layout, ordered)), step], result
 
 
@@ -144,7 +146,7 @@ def _cores(bases: tuple[int, ...]) -> list[Tensor]:
             onward = _lagrange(nodes, u) * np.exp(1j * np.pi * (nodes - u[..., None]))
         cores.append((phase[..., None] * onward[:, :, None]).reshape(len(u), base * base, -1))
     with torch.inference_mode(False):
-        return [from_host(core) for core in eliminate(cores, 1e-15)]
+        return [from_numpy(core) for core in eliminate(cores, 1e-15)]
 
 
 def _lagrange(nodes: Array, points: Array) -> Array:
@@ -155,17 +157,17 @@ def _lagrange(nodes: Array, points: Array) -> Array:
     return values
 
 
-def _dense(layout: Layout, axis: Axis, inverted: bool, power: float) -> Lowered:
+def _by_matrix(layout: Layout, axis: Axis, inverted: bool, power: float) -> Lowered:
     """On a padded axis the phase has no low rank: gather its digits on one site, and multiply."""
-    first, size = min(layout._where[digit][0] for digit in axis), axis.size
+    first, size = min(digit_places(layout)[digit][0] for digit in axis), axis.size
     others = [[d for d in site if d.axis != axis.name] for site in layout.sites]
-    gathered = Layout._of(layout.axes, [*others[:first], axis._digits, *others[first:]])
+    gathered = make_layout(layout.axes, [*others[:first], tuple(axis), *others[first:]])
     roots = np.exp((2j if inverted else -2j) * math.pi * np.arange(size) / size) * size**power
-    matrix = np.zeros((1, axis._capacity, axis._capacity, 1), complex)
+    matrix = np.zeros((1, padded_size(axis), padded_size(axis), 1), complex)
     matrix[0, :size, :size, 0] = roots[np.outer(np.arange(size), np.arange(size)) % size]
     cores = [
-        from_host(matrix) if site == axis._digits else identity([d])[0].to(torch.complex128)
-        for site, d in zip(gathered.sites, gathered._dims)
+        from_numpy(matrix) if site == tuple(axis) else identity([d])[0].to(torch.complex128)
+        for site, d in zip(gathered.sites, site_dims(gathered))
     ]
     there, back = from_route(moves(layout, gathered)), from_route(moves(gathered, layout))
     return [*there, Apply.of(cores, delicate=True), *back], layout

@@ -6,15 +6,15 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from functools import cached_property, partial
 from typing import Any, NoReturn
 
-from ..arguments import integer
-from ..config import check_limit
-from ..errors import InputError, InputTypeError, LayoutError
-from ..indices.axis import Axes, Axis
-from ..indices.layout import Layout
-from .composites import lowered_power, lowered_sum
+from ..axes.axis import Axes, Axis
+from ..axes.layout import Layout, site_dims
+from ..common.arguments import integer
+from ..common.errors import InputError, InputTypeError, LayoutError
+from ..common.settings import check_limit
+from ..ir.steps import Lowered, scaling
+from .composites import lower_power, lower_sum
 from .diagram import diagram, sum_label
-from .rules import Rules
-from .steps import Lowered, scaling
+from .hooks import Rules
 from .values import ByValue, constant_factor, key_of
 
 Lower = Callable[["Gate", Layout], Lowered]  # the compiler's way to lower a gate's parts
@@ -226,7 +226,7 @@ class Scale(Builtin):
         return axes
 
     def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        return scaling(layout._dims, self.factor), layout
+        return scaling(site_dims(layout), self.factor), layout
 
     def _merge(self, later: Gate, axes: Axes) -> Gate | None:
         if isinstance(later, Scale) and _moderate(self.factor, later.factor):
@@ -281,7 +281,7 @@ class Combination(Composite):
         return self._parts
 
     def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        return lowered_sum([lower(part, layout) for part in self._parts], self.factors, layout)
+        return lower_sum([lower(part, layout) for part in self._parts], self.factors, layout)
 
     def _label(self) -> str:
         return sum_label(
@@ -320,7 +320,7 @@ class Power(Composite):
         return list(Circuit(*self._parts)), self.count
 
     def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        return lowered_power(partial(lower, self._parts[0]), self.count, layout)
+        return lower_power(partial(lower, self._parts[0]), self.count, layout)
 
     def _label(self) -> str:
         inner = self._repeats()[0]

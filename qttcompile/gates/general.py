@@ -6,23 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import sequence
-from ..binary.factorizer import in_range
-from ..errors import InputError, InputTypeError, LayoutError
-from ..indices.axis import Axes, Axis, Digit, as_digit, by_name
-from ..indices.layout import Layout, Site
-from ..trains.masks import is_padded
-from ..trains.mpo import MPO
-from ..trains.relation import primed_digit, relation, replaced
-from ..trains.reorder import route
+from ..axes.axis import Axes, Axis, Digit, as_digit, by_name
+from ..axes.layout import Layout, Site, axis_sizes, digit_bases, make_layout, named_axes, restrict
+from ..common.arguments import sequence
+from ..common.errors import InputError, InputTypeError, LayoutError
+from ..factorizer.factorizer import in_range
+from ..ir.masks import has_padding
+from ..ir.relation import primed_digit, relation, replace_axes
+from ..ir.route import route
+from ..ir.steps import Lowered, from_route
+from ..ir.wiring import Slot
+from ..trains.mpo import MPO, core_digits
 from ..trains.state import State
-from ..trains.wiring import Slot
+from ..trains.train import cores_of
 from .gate import Gate, Lower
 from .primitive import Primitive, plain
 from .relabel import free_digit
-from .steps import Lowered, from_route
-from .values import Held, held_array, held_train, is_live
-from .weights import exposing, unconditional, with_array, with_train
+from .values import Held, hold_array, hold_train, is_trainable
+from .weights import matrix_structure, unconditional, weigh_by_array, weigh_by_train
 
 _SINGULAR = 1e-14
 
@@ -37,7 +38,7 @@ class Matrix(Primitive):
     def __init__(self, digits: Iterable[Any], matrix: Any) -> None:
         listed = sequence(digits, "Matrix: digits")
         listed = (listed,) if listed and isinstance(listed[0], str) else listed
-        held = held_array(matrix, "Matrix: matrix")
+        held = hold_array(matrix, "Matrix: matrix")
         if not listed or held.ndim != 2 or held.shape[0] != held.shape[1]:
             raise InputError(
                 "Matrix: expected one or more digits and a square matrix, "
@@ -85,15 +86,17 @@ class Matrix(Primitive):
         return Matrix(self.digits, unit if (abs(both - unit) <= 1e-15 * terms).all() else both)
 
     def _trivial(self, axes: Axes) -> bool:
-        return not is_live(self.matrix) and np.array_equal(self.matrix, np.eye(len(self.matrix)))
+        return not is_trainable(self.matrix) and np.array_equal(
+            self.matrix, np.eye(len(self.matrix))
+        )
 
     def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        digits = self._wires(layout._named)
-        side = Axis("side", bases=[layout._bases[digit] for digit in digits])
+        digits = self._wires(named_axes(layout))
+        side = Axis("side", bases=[digit_bases(layout)[digit] for digit in digits])
         legs = [*map(primed_digit, digits), *digits]
         return [
-            with_array(
-                exposing(layout, digits, layout),
+            weigh_by_array(
+                matrix_structure(layout, digits, layout),
                 [side, side],
                 self.matrix,
                 legs=legs,
@@ -104,8 +107,10 @@ class Matrix(Primitive):
 
 def _check_fit(own: Layout, axes: Axes, what: str) -> None:
     sizes = {name: axis.size for name, axis in axes.items()}
-    if any(sizes.get(name) != size for name, size in own._sizes.items()):
-        raise LayoutError(f"{what}: expected the axes {own._sizes} among the array's, got {sizes}")
+    if any(sizes.get(name) != size for name, size in axis_sizes(own).items()):
+        raise LayoutError(
+            f"{what}: expected the axes {axis_sizes(own)} among the array's, got {sizes}"
+        )
 
 
 class Multiply(Primitive):
@@ -119,10 +124,10 @@ class Multiply(Primitive):
                 f"Multiply: expected a State, got {type(state).__name__}. "
                 "Use State.from_dense for an array, and 2.5 * Circuit() for a number."
             )
-        self._set(state=held_train(state, "Multiply: state"))
+        self._set(state=hold_train(state, "Multiply: state"))
 
     def _names(self) -> Sequence[str]:
-        return tuple(self.state.layout._named)
+        return tuple(named_axes(self.state.layout))
 
     def _family(self) -> str | None:
         return "diagonal"
@@ -132,27 +137,29 @@ class Multiply(Primitive):
         return axes
 
     def _layouts(self, layout: Layout) -> Iterable[Layout]:
-        target = _hosting(layout, self.state.layout)
+        target = _host_layout(layout, self.state.layout)
         return [target] if target.axes == layout.axes else []
 
     def _lower(self, layout: Layout, lower: Lower) -> Lowered:
         state, names = self.state, self._names()
-        if any(axis != layout._named[axis.name] for axis in state.layout.axes):
-            if is_live(state):
+        if any(axis != named_axes(layout)[axis.name] for axis in state.layout.axes):
+            if is_trainable(state):
                 raise LayoutError("Multiply: a state that is trained needs the array's own bases")
-            state = state.reorder(layout._only(names))
+            state = state.reorder(restrict(layout, names))
         slots = [Slot(s, s, tuple(d for d in s if d.axis in names)) for s in layout.sites]
-        structure = unconditional(slots, layout._bases, layout)
-        return [with_train(structure, state._cores, state.layout.sites, layout._bases)], layout
+        structure = unconditional(slots, digit_bases(layout), layout)
+        return [
+            weigh_by_train(structure, cores_of(state), state.layout.sites, digit_bases(layout))
+        ], layout
 
 
-def _hosting(layout: Layout, own: Layout) -> Layout:
+def _host_layout(layout: Layout, own: Layout) -> Layout:
     """`layout`, changed if need be so that the axes of `own` lie as they do there."""
-    seen = layout._only(own._named)
-    if seen.sites == own.sites and seen._named == own._named:
+    seen = restrict(layout, named_axes(own))
+    if seen.sites == own.sites and named_axes(seen) == named_axes(own):
         return layout
-    others = [[d for d in site if d.axis not in own._named] for site in layout.sites]
-    return Layout._of([own._named.get(a.name, a) for a in layout.axes], [*own.sites, *others])
+    others = [[d for d in site if d.axis not in named_axes(own)] for site in layout.sites]
+    return make_layout([named_axes(own).get(a.name, a) for a in layout.axes], [*own.sites, *others])
 
 
 class Operator(Primitive):
@@ -167,47 +174,54 @@ class Operator(Primitive):
                 f"Operator: expected an MPO, got {type(mpo).__name__}. "
                 "Use MPO.from_dense for a matrix."
             )
-        self._set(mpo=held_train(mpo, "Operator: mpo"))
+        self._set(mpo=hold_train(mpo, "Operator: mpo"))
 
     def _names(self) -> Sequence[str] | None:
-        names = list(self.mpo.in_layout._named)
-        return names if names == list(self.mpo.out_layout._named) else None
+        names = list(named_axes(self.mpo.in_layout))
+        return names if names == list(named_axes(self.mpo.out_layout)) else None
 
     def _out(self, axes: Axes) -> Axes:
         into, out = self.mpo.in_layout, self.mpo.out_layout
         _check_fit(into, axes, "Operator")
-        return by_name(replaced(list(axes.values()), list(into._named), out.axes), "Operator")
+        return by_name(
+            replace_axes(list(axes.values()), list(named_axes(into)), out.axes), "Operator"
+        )
 
     def _layouts(self, layout: Layout) -> Iterable[Layout]:
-        target = _hosting(layout, self.mpo.in_layout)
+        target = _host_layout(layout, self.mpo.in_layout)
         return [target] if target.axes == layout.axes else []
 
     def _lower(self, layout: Layout, lower: Lower) -> Lowered:
         into, out = self.mpo.in_layout, self.mpo.out_layout
-        host = _hosting(layout, into)
+        host = _host_layout(layout, into)
         steps = from_route(route(layout, host))
-        if is_padded(into):  # the user's cores may hold anything on the padding
+        if has_padding(into):  # the user's cores may hold anything on the padding
             steps += plain(relation(host, in_range(into.axes), (), ()))[0]
-        pairs = self.mpo._pairs()
-        slots, sites = _merged(host, into, pairs)
-        result = Layout._of(self._out(layout._named).values(), sites)
-        bases = {**host._bases, **{primed_digit(d): base for d, base in out._bases.items()}}
+        pairs = core_digits(self.mpo)
+        slots, sites = _embed_sites(host, into, pairs)
+        result = make_layout(self._out(named_axes(layout)).values(), sites)
+        bases = {
+            **digit_bases(host),
+            **{primed_digit(d): base for d, base in digit_bases(out).items()},
+        }
         legs = [(*map(primed_digit, a), *b) for a, b in pairs]
-        steps.append(with_train(unconditional(slots, bases, result), self.mpo._cores, legs, bases))
-        if is_padded(out):
+        steps.append(
+            weigh_by_train(unconditional(slots, bases, result), cores_of(self.mpo), legs, bases)
+        )
+        if has_padding(out):
             steps += plain(relation(result, in_range(out.axes), (), ()))[0]
         return steps, result
 
 
-def _merged(
+def _embed_sites(
     host: Layout, own: Layout, pairs: list[tuple[Site, Site]]
 ) -> tuple[list[Slot], list[Site]]:
     """Slots that put an operator's sites among the host's, and the digits that each leaves."""
-    waiting = [(out, [d for d in into if own._bases[d] > 1]) for out, into in reversed(pairs)]
+    waiting = [(out, [d for d in into if digit_bases(own)[d] > 1]) for out, into in reversed(pairs)]
     found: list[tuple[Site, Site, Site]] = []  # the operator's output, the host's site, its part
     for site in (*host.sites, ()):
-        mine = tuple(d for d in site if d.axis in own._named)
-        solid = any(own._bases[d] > 1 for d in mine)
+        mine = tuple(d for d in site if d.axis in named_axes(own))
+        solid = any(digit_bases(own)[d] > 1 for d in mine)
         while waiting and not waiting[-1][1] and (solid or not site):
             found.append((waiting.pop()[0], (), ()))
         found.append((waiting.pop()[0] if solid else (), site, mine))

@@ -3,28 +3,28 @@
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
-from ..arguments import sequence
-from ..binary.factorizer import in_range
-from ..binary.formula import Bound
-from ..binary.ordering import best_order
-from ..binary.predicate import Predicate, as_predicate
-from ..errors import LayoutError, LimitError
-from ..indices.axis import Axes, Axis, Digit, by_name, find_axis, find_digit
-from ..indices.layout import Layout
-from ..indices.placement import Placed, Spot
-from ..trains.factorize import ordered
-from ..trains.relation import Structure, relation, replaced
-from ..trains.reorder import route
+from ..axes.axis import Axes, Axis, Digit, by_name, find_axis, find_digit
+from ..axes.layout import Layout, digit_places, site_dims
+from ..axes.placement import Placement, Spot
+from ..common.arguments import sequence
+from ..common.errors import LayoutError, LimitError
+from ..factorizer.factorizer import in_range
+from ..factorizer.formula import Bound
+from ..factorizer.ordering import best_order
+from ..factorizer.predicate import Predicate, as_predicate, axes_read, leaves_of
+from ..ir.relation import Structure, relation, replace_axes
+from ..ir.route import route
+from ..ir.steps import Branches, Lowered, from_route
+from ..trains.factorize import best_layout
 from .gate import Circuit, Composite, Gate, Lower, as_gate
 from .primitive import Primitive, plain
-from .steps import Branches, Lowered, from_route
 from .values import axis_names
 
 _GOOD_RANK = 8  # no need to try the outputs' digits in the opposite order
 
 
 def _check(predicate: Predicate, axes: Axes, what: str) -> None:
-    for leaf in predicate._leaves():
+    for leaf in leaves_of(predicate):
         if isinstance(leaf, Digit):
             find_digit(axes, leaf, what)
         else:
@@ -32,7 +32,7 @@ def _check(predicate: Predicate, axes: Axes, what: str) -> None:
 
 
 def _reads_digits(predicate: Predicate) -> bool:
-    return any(isinstance(leaf, Digit) for leaf in predicate._leaves())
+    return any(isinstance(leaf, Digit) for leaf in leaves_of(predicate))
 
 
 class Mask(Primitive):
@@ -45,7 +45,7 @@ class Mask(Primitive):
         self._set(predicate=predicate, _by_digits=_reads_digits(predicate))
 
     def _names(self) -> Sequence[str]:
-        return self.predicate._names()
+        return axes_read(self.predicate)
 
     def _family(self) -> str | None:
         return "diagonal"
@@ -56,7 +56,7 @@ class Mask(Primitive):
 
     def _layouts(self, layout: Layout) -> Iterable[Layout]:
         yield from super()._layouts(layout)
-        yield ordered(self.predicate, layout.axes)
+        yield best_layout(self.predicate, layout.axes)
 
     def _lower(self, layout: Layout, lower: Lower) -> Lowered:
         return plain(relation(layout, self.predicate, (), ()))
@@ -80,7 +80,7 @@ class Controlled(Composite):
         """The controlled inverse, if `when` reads nothing that the gate changes."""
         names = self.gate._names()
         named = self.gate._named_digits()
-        for leaf in self.when._leaves():
+        for leaf in leaves_of(self.when):
             axis = leaf.axis if isinstance(leaf, Digit) else leaf
             # Positions counted from opposite ends may or may not be the same digit.
             apart = (
@@ -116,7 +116,7 @@ class Controlled(Composite):
         yes, no = (Mask(when)._lower(layout, lower)[0] for when in (self.when, ~self.when))
         steps, end = lower(self.gate, layout)
         taken = [*steps, *from_route(route(end, layout)), *yes]
-        return [Branches([taken, no], layout._dims, layout._dims)], layout
+        return [Branches([taken, no], site_dims(layout), site_dims(layout))], layout
 
     def __repr__(self) -> str:
         return f"Controlled({self.gate!r}, {self.when!r})"
@@ -154,7 +154,7 @@ class Relation(Primitive):
                 f"{list(axes)} has, so that the predicate can tell them apart"
             )
         _check(self.predicate, {**axes, **by_name(self.outputs, "Relation")}, "Relation")
-        return by_name(replaced(list(axes.values()), self.inputs, self.outputs), "Relation")
+        return by_name(replace_axes(list(axes.values()), self.inputs, self.outputs), "Relation")
 
     def _lower(self, layout: Layout, lower: Lower) -> Lowered:
         found: list[tuple[int, Structure]] = []
@@ -171,12 +171,12 @@ class Relation(Primitive):
                 break
         return plain(min(found, key=lambda item: item[0])[1])
 
-    def _placed(self, layout: Layout, direction: int) -> tuple[Placed, ...]:
+    def _placed(self, layout: Layout, direction: int) -> tuple[Placement, ...]:
         """The outputs' digits, placed against the input's sites by the greedy ordering."""
-        names = {*self.inputs, *self.predicate._names()}
+        names = {*self.inputs, *axes_read(self.predicate)}
         axes = [*[axis for axis in layout.axes if axis.name in names], *self.outputs]
         groups = [tuple(d for d in site if d.axis in names) for site in layout.sites]
-        chains = [[(digit,) for digit in axis._digits[::direction]] for axis in self.outputs]
+        chains = [[(digit,) for digit in tuple(axis)[::direction]] for axis in self.outputs]
         bounded = self.predicate & in_range(
             a for a in axes if a.name in self.inputs or a in self.outputs
         )
@@ -187,8 +187,12 @@ class Relation(Primitive):
         spots: dict[Digit, Spot] = {}
         beside, side = 0, -1
         for k, site in enumerate(sites):
-            shared = [layout._where[digit][0] for digit in site if digit in layout._where]
+            shared = [
+                digit_places(layout)[digit][0] for digit in site if digit in digit_places(layout)
+            ]
             if shared:
                 beside, side = shared[0], 1
             spots.update(dict.fromkeys(site, (beside, 0, 0) if shared else (beside, side, k)))
-        return tuple(Placed(axis, tuple(spots[digit] for digit in axis)) for axis in self.outputs)
+        return tuple(
+            Placement(axis, tuple(spots[digit] for digit in axis)) for axis in self.outputs
+        )

@@ -5,12 +5,12 @@ import keyword
 from collections.abc import Hashable, Iterable
 from typing import Any, Self
 
-from ..indices.axis import Axes, Axis, find_axis
-from ..indices.layout import Layout
-from ..indices.placement import in_order, interleaving
-from ..trains.relation import Structure
+from ..axes.axis import Axes, Axis, find_axis
+from ..axes.layout import Layout, named_axes
+from ..axes.placement import interleave_by_weight, sort_digits
+from ..ir.relation import Structure
+from ..ir.steps import Apply, Lowered
 from .gate import Builtin
-from .steps import Apply, Lowered
 from .values import is_cacheable, key_of, text_of
 
 
@@ -43,10 +43,10 @@ class Primitive(Builtin):
         return axes
 
     def _layouts(self, layout: Layout) -> Iterable[Layout]:
-        names = [name for name in self._names() or layout._named if name in layout._named]
-        yield in_order(layout, names)
+        names = [name for name in self._names() or named_axes(layout) if name in named_axes(layout)]
+        yield sort_digits(layout, names)
         if len(names) > 1:
-            yield interleaving(layout, names)
+            yield interleave_by_weight(layout, names)
             yield Layout.serial(*layout.axes)
 
     def __repr__(self) -> str:

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..errors import LayoutError
-from ..indices.axis import Axes, Axis, Digit, as_digit, find_digit
-from ..indices.layout import Layout, as_layout
-from ..trains.reorder import check_same_array, route
+from ..axes.axis import Axes, Axis, Digit, as_digit, digit_weights, find_digit
+from ..axes.layout import Layout, as_layout, make_layout, named_axes, relabel
+from ..common.errors import LayoutError
+from ..ir.route import check_same_array, route
+from ..ir.steps import Lowered, from_route
 from .gate import Circuit, Gate, Lower
 from .primitive import Primitive
-from .steps import Lowered, from_route
 from .values import axis_names
 
 
@@ -17,7 +17,7 @@ def free_digit(axes: Axes, digit: Digit, what: str) -> Digit:
     """`digit`, checked to take all its values at every point, as it may not on a padded axis."""
     found = find_digit(axes, digit, what)
     axis = axes[found.axis]
-    if axis.size % (block := axis._weights[found.position] * axis.bases[found.position]):
+    if axis.size % (block := digit_weights(axis)[found.position] * axis.bases[found.position]):
         raise LayoutError(
             f"{what}: changing digit {found} would leave axis {axis.name!r}, whose size "
             f"{axis.size} is not a multiple of {block}. Pad the axis first."
@@ -64,8 +64,8 @@ class Swap(Primitive):
         return Circuit() if same else None
 
     def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        digits = self._wires(layout._named)
-        return [], layout._relabelled(layout.axes, dict(zip(digits, reversed(digits))))
+        digits = self._wires(named_axes(layout))
+        return [], relabel(layout, layout.axes, dict(zip(digits, reversed(digits))))
 
     def _label(self) -> str:
         return f"Swap({self.first}, {self.second})"
@@ -98,7 +98,7 @@ class Transpose(Primitive):
         return Transpose(*later._out(self._out(axes))) if isinstance(later, Transpose) else None
 
     def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        return [], Layout._of(self._out(layout._named).values(), layout.sites)
+        return [], make_layout(self._out(named_axes(layout)).values(), layout.sites)
 
 
 class Reorder(Primitive):
@@ -116,7 +116,7 @@ class Reorder(Primitive):
 
     def _out(self, axes: Axes) -> Axes:
         check_same_array(Layout.serial(*axes.values()), self.layout, "Reorder")
-        return self.layout._named
+        return named_axes(self.layout)
 
     def _merge(self, later: Gate, axes: Axes) -> Gate | None:
         return later if isinstance(later, Reorder) else None

@@ -3,16 +3,16 @@
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
-from ..arguments import integer, option
-from ..binary.predicate import ALWAYS, Expression, Predicate
-from ..indices.axis import Axes
-from ..indices.layout import Layout
-from ..indices.resize import refined, resized
-from ..trains.relation import old_and_new, on_axis, relation
+from ..axes.axis import Axes
+from ..axes.layout import Layout, named_axes
+from ..axes.resize import refine_axis, resize_axis
+from ..common.arguments import integer, option
+from ..factorizer.predicate import ALWAYS, Expression, Predicate
+from ..ir.relation import old_and_new, on_axis, relation
+from ..ir.steps import Lowered
 from .convolve import Convolve
 from .gate import Gate, Lower
 from .primitive import Primitive, plain
-from .steps import Lowered
 from .values import axis_name, axis_names
 
 
@@ -32,8 +32,8 @@ class OneAxis(Primitive):
         return Fraction(1)
 
     def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        rule = self._rule(*old_and_new(self.axis), layout._named[self.axis].size)
-        axis = self._out(layout._named)[self.axis]
+        rule = self._rule(*old_and_new(self.axis), named_axes(layout)[self.axis].size)
+        axis = self._out(named_axes(layout))[self.axis]
         return plain(on_axis(layout, self.axis, rule, axis, self._scale()), self._graded)
 
 
@@ -54,7 +54,7 @@ class Pad(OneAxis):
 
     def _out(self, axes: Axes) -> Axes:
         axis = self._axis(axes, self.axis)
-        return {**axes, self.axis: resized(axis, self.before + axis.size + self.after)}
+        return {**axes, self.axis: resize_axis(axis, self.before + axis.size + self.after)}
 
     def _trivial(self, axes: Axes) -> bool:
         return not self.before + self.after
@@ -85,7 +85,7 @@ class Refine(OneAxis):
         self._set(axis=axis_name(axis, name), factor=integer(factor, f"{name}: factor", 1))
 
     def _out(self, axes: Axes) -> Axes:
-        return {**axes, self.axis: refined(self._axis(axes, self.axis), self.factor)}
+        return {**axes, self.axis: refine_axis(self._axis(axes, self.axis), self.factor)}
 
     def _trivial(self, axes: Axes) -> bool:
         return self.factor == 1

@@ -13,25 +13,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import integer, sequence
-from ..binary.predicate import Predicate
-from ..errors import InputError, InputTypeError
-from ..indices.axis import Axis
-from ..kernels.cores import Array, from_host, read
-from ..trains.inputs import as_number, as_tensor, is_number
+from ..axes.axis import Axis
+from ..backend.arrays import Array, from_numpy, to_numpy
+from ..backend.inputs import as_number, as_tensor, is_number
+from ..common.arguments import integer, sequence
+from ..common.errors import InputError, InputTypeError
+from ..factorizer.predicate import Predicate, is_pure
 from ..trains.mpo import MPO
-from ..trains.state import State
-from ..trains.train import Train
+from ..trains.state import State, batch_shape
+from ..trains.train import Train, cores_of, error_of, with_cores
 
 T = TypeVar("T", bound=Train)
 Held = Array | Tensor  # a read-only constant, or a tensor that is being trained
 _PRINTED = 20_000  # entries that a repr writes out
 
 
-def is_live(value: Any) -> bool:
+def is_trainable(value: Any) -> bool:
     """Whether `value` is, or has among its cores, a parameter or a tensor with a gradient."""
     if isinstance(value, Train):
-        return any(is_live(core) for core in value._cores)
+        return any(is_trainable(core) for core in cores_of(value))
     return isinstance(value, Tensor) and (
         value.requires_grad or isinstance(value, torch.nn.Parameter)
     )
@@ -43,15 +43,15 @@ def _wide(tensor: Tensor) -> Array:
             "a gate's constants need values, which tensors on the meta device lack. "
             "Build the gate from CPU data, and move the compiled program."
         )
-    return read(tensor).astype(np.complex128 if tensor.is_complex() else np.float64)
+    return to_numpy(tensor).astype(np.complex128 if tensor.is_complex() else np.float64)
 
 
-def held_array(value: Any, what: str) -> Held:
+def hold_array(value: Any, what: str) -> Held:
     """A finite, non-empty array."""
     tensor = as_tensor(value, what)
     if not tensor.numel():
         raise InputError(f"{what} is empty")
-    if is_live(value):
+    if is_trainable(value):
         live: Tensor = value
         return live
     array = _wide(tensor)
@@ -59,21 +59,21 @@ def held_array(value: Any, what: str) -> Held:
     return array
 
 
-def held_train(train: T, what: str) -> T:
+def hold_train(train: T, what: str) -> T:
     """A train that later assignment to the caller's own cannot reach."""
-    if isinstance(train, State) and train._batch:
+    if isinstance(train, State) and batch_shape(train):
         raise InputError(f"{what} is a batch; a gate holds a single state")
-    for core in train._cores:
+    for core in cores_of(train):
         as_tensor(core, what)
     held = copy.copy(train)
-    if not is_live(train):
-        held._cores = [from_host(_wide(core)) for core in train._cores]
-    return held
+    if is_trainable(train):
+        return held
+    return with_cores(held, [from_numpy(_wide(core)) for core in cores_of(train)], error_of(train))
 
 
 def constant_factor(value: Any) -> complex:
     """A number that a gate may be multiplied by."""
-    if not is_number(value) or is_live(value):
+    if not is_number(value) or is_trainable(value):
         raise InputTypeError(
             f"a gate can be multiplied only by a constant number, got {value!r:.80}. Compose gates "
             "with @; for a trainable factor, use Convolve with a kernel of one entry."
@@ -119,14 +119,16 @@ def key_of(value: Any) -> Hashable:
         return tuple([(name, key_of(item)) for name, item in value.items()])
     if isinstance(value, slice):
         return (slice, value.start, value.stop, value.step)
-    if isinstance(value, Train):
-        layouts = (value._out, value._in) if isinstance(value, MPO) else vars(value)["_layout"]
+    if isinstance(value, State | MPO):
+        layouts = (value.out_layout, value.in_layout) if isinstance(value, MPO) else value.layout
         return (
             layouts,
-            tuple([_live_key(c) if is_live(value) else key_of(c) for c in value._cores]),
+            tuple(
+                [_identity_key(c) if is_trainable(value) else key_of(c) for c in cores_of(value)]
+            ),
         )
     if isinstance(value, Tensor):
-        return _live_key(value) if is_live(value) else key_of(read(value))
+        return _identity_key(value) if is_trainable(value) else key_of(to_numpy(value))
     if isinstance(value, np.ndarray):
         return (value.shape, value.dtype.str, hashlib.blake2b(value.tobytes()).digest())
     try:
@@ -137,17 +139,17 @@ def key_of(value: Any) -> Hashable:
     return hashable
 
 
-def _live_key(tensor: Tensor) -> Hashable:
+def _identity_key(tensor: Tensor) -> Hashable:
     return (id(tensor), tuple(tensor.shape))
 
 
 def is_cacheable(value: Any) -> bool:
     """False for a function whose answers may change, and for a tensor tied to one backward pass."""
     if isinstance(value, Train):
-        return all(is_cacheable(core) for core in value._cores)
+        return all(is_cacheable(core) for core in cores_of(value))
     if isinstance(value, Tensor):
         return value.is_leaf
-    return not isinstance(value, Predicate) or value._pure
+    return not isinstance(value, Predicate) or is_pure(value)
 
 
 def text_of(value: Any) -> str:
@@ -166,7 +168,7 @@ def text_of(value: Any) -> str:
 
 
 def _short(train: Train) -> bool:
-    return sum(core.numel() for core in train._cores) <= _PRINTED
+    return sum(core.numel() for core in cores_of(train)) <= _PRINTED
 
 
 class ByValue:

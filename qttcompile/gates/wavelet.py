@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 import pywt
 
-from ..arguments import integer, option
-from ..binary.predicate import all_of, index
-from ..errors import InputError, LayoutError
-from ..indices.axis import Axes, Axis
-from ..indices.layout import Layout
-from ..indices.placement import place
-from ..indices.resize import resized
-from ..indices.window import Window
-from ..kernels.cores import Array, from_host, read
-from ..trains.relation import old_and_new, on_axis, tap_name
-from ..trains.reorder import route
+from ..axes.axis import Axes, Axis, is_padded, rename_axis
+from ..axes.layout import Layout, named_axes, relabel, site_dims
+from ..axes.placement import place
+from ..axes.resize import resize_axis
+from ..axes.window import Window
+from ..backend.arrays import Array, from_numpy, to_numpy
+from ..common.arguments import integer, option
+from ..common.errors import InputError, LayoutError
+from ..factorizer.predicate import all_of, index
+from ..ir.relation import old_and_new, on_axis, tap_name
+from ..ir.route import route
+from ..ir.steps import Apply, Branches, Lowered, Step, adjoint, from_route
 from ..trains.slicing import embedding, slicing
 from .gate import Circuit, Gate, Lower
 from .primitive import Primitive
-from .steps import Apply, Branches, Lowered, Step, adjoint, from_route
-from .values import Held, axis_names, held_array, key_of
-from .weights import with_array
+from .values import Held, axis_names, hold_array, key_of
+from .weights import weigh_by_array
 
 _PERFECT = 1e-10  # PyWavelets' tables are good to about 1e-11
 _UNEVEN = 8  # bits between the levels' sizes, past which compression would harm the small ones
@@ -100,9 +100,9 @@ class Wavelet(Primitive):
         return axes
 
     def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        axes = [layout._named[name] for name in self.axes]
+        axes = [named_axes(layout)[name] for name in self.axes]
         blocks = self.order == "blocks" and self.levels > 0
-        if blocks and self.levels == 1 and all(a.bases[0] == 2 and not a._padded for a in axes):
+        if blocks and self.levels == 1 and all(a.bases[0] == 2 and not is_padded(a) for a in axes):
             return self._halves(layout, axes)
         steps = self._levels(layout, axes)
         sorting = [self._sorting(layout)] if blocks else []
@@ -110,7 +110,7 @@ class Wavelet(Primitive):
 
     def _levels(self, layout: Layout, axes: list[Axis]) -> list[Step]:
         """Every level along every axis, in place."""
-        dyadic = set(axes[0].bases) == {2} and not axes[0]._padded
+        dyadic = set(axes[0].bases) == {2} and not is_padded(axes[0])
         alike = dyadic and layout.sites == tuple([(digit,) for digit in axes[0]])
         uneven = False
         if self.levels > 1 and self._bank is not None:
@@ -129,15 +129,15 @@ class Wavelet(Primitive):
         steps = []
         for axis in axes:
             turned = Axis(axis.name, bases=(*axis.bases[1:], 2))
-            pairs = list(zip((*axis._digits[1:], axis[0]), turned))
+            pairs = list(zip((*tuple(axis)[1:], axis[0]), turned))
             if self._inverted:
-                layout = layout._relabelled(
-                    {**layout._named, axis.name: turned}.values(), dict(pairs)
+                layout = relabel(
+                    layout, {**named_axes(layout), axis.name: turned}.values(), dict(pairs)
                 )
             step, layout = self._level(layout, axis if self._inverted else turned, 1)
             if not self._inverted:
-                named = {**layout._named, axis.name: axis}
-                layout = layout._relabelled(named.values(), {b: a for a, b in pairs})
+                named = {**named_axes(layout), axis.name: axis}
+                layout = relabel(layout, named.values(), {b: a for a, b in pairs})
             steps.append(step)
         return steps, layout
 
@@ -147,7 +147,9 @@ class Wavelet(Primitive):
         """One level along one axis, on the points `gap` apart that hold the approximation."""
         name, (source, picks, signs) = new.name, self._table(idle=gap > 1)
         band = Axis(tap_name(name, "band"), bases=[len(picks)])
-        tap = resized(layout._named[name], picks.shape[1], gap)._renamed(tap_name(name))
+        tap = rename_axis(
+            resize_axis(named_axes(layout)[name], picks.shape[1], gap), tap_name(name)
+        )
         point, coefficient = old_and_new(name)[:: -1 if self._inverted else 1]
         b, m = index(band.name), index(tap.name)
         offset = (tap.size - 1) // 2 if self.align == "center" else 0
@@ -160,7 +162,7 @@ class Wavelet(Primitive):
             )
         taps = (place(layout, name, band, gap), place(layout, name, tap, gap))
         structure = on_axis(layout, name, rule, new, 1, taps)
-        step = with_array(structure, [band, tap], source, (picks, signs), delicate=uneven)
+        step = weigh_by_array(structure, [band, tap], source, (picks, signs), delicate=uneven)
         return step, structure.layout
 
     def _table(self, idle: bool) -> tuple[Held, Array, Array]:
@@ -183,14 +185,14 @@ class Wavelet(Primitive):
                 if any(details) or level == self.levels:
                     spread, packed = {}, {}
                     for name, detail in zip(self.axes, details):
-                        size = layout._named[name].size >> level
+                        size = named_axes(layout)[name].size >> level
                         spread[name] = Window(
                             detail << level >> 1, 2**level if size > 1 else 1, size
                         )
                         packed[name] = Window(detail * size, 1, size)
                     (take, band), (block, target) = slicing(layout, spread), slicing(layout, packed)
                     branches.append(from_route([*take, *route(band, target), *embedding(block)]))
-        return Branches(branches, layout._dims, layout._dims)
+        return Branches(branches, site_dims(layout), site_dims(layout))
 
     def _label(self) -> str:
         name = self.wavelet if isinstance(self.wavelet, str) else "taps"
@@ -203,13 +205,13 @@ def _deeper(level: Apply) -> Apply:
     It is the same operator one digit higher: folded onto half the period, with a new lowest digit.
     """
     top, second, *middle, last = level.cores
-    first = np.tensordot(read(top)[:, 0].sum(1), read(second), 1)
-    active = read(last)
+    first = np.tensordot(to_numpy(top)[:, 0].sum(1), to_numpy(second), 1)
+    active = to_numpy(last)
     idle = active[:, 1:, 1:] * np.eye(2)[:, :, None]
     lowest = np.zeros((2, 2, 2, 1), active.dtype)
     lowest[0, 0, 0] = lowest[1, 1, 1] = 1
     both = np.concatenate([active, idle], 3)
-    cores = [from_host(first), *middle, from_host(both), from_host(lowest)]
+    cores = [from_numpy(first), *middle, from_numpy(both), from_numpy(lowest)]
     return Apply(cores, level.exponent, level.delicate, level.slack).changed(rough=level.rough)
 
 
@@ -237,13 +239,13 @@ def _filters(wavelet: Any) -> tuple[Any, Array | None]:
             )
         wavelet = pywt.Wavelet(wavelet.lower())
     if hasattr(wavelet, "filter_bank"):
-        filters = np.asarray(held_array(wavelet.filter_bank, "Wavelet: the filter bank"))
+        filters = np.asarray(hold_array(wavelet.filter_bank, "Wavelet: the filter bank"))
         name = getattr(wavelet, "name", "")
         usual = name in pywt.wavelist(kind="discrete") and np.array_equal(
             pywt.Wavelet(name).filter_bank, filters
         )
         return name if usual else _Bank(filters), np.stack([filters[:2, ::-1], filters[2:]])
-    taps = held_array(wavelet, "Wavelet: taps")
+    taps = hold_array(wavelet, "Wavelet: taps")
     if taps.ndim != 1:
         raise InputError(
             f"Wavelet: expected a 1-D list of low-pass taps, got shape {tuple(taps.shape)}"

@@ -5,21 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from ..binary.factorizer import in_range
-from ..errors import InputError
-from ..indices.axis import Axes
-from ..indices.layout import Layout
-from ..indices.window import Window, basic_index, check_filled, window
-from ..kernels.cores import Array, from_host
-from ..trains.broadcast import array_axes, matched
+from ..axes.axis import Axes
+from ..axes.layout import Layout, named_axes, site_dims
+from ..axes.window import Window, basic_index, check_filled, window
+from ..backend.arrays import Array, from_numpy
+from ..common.errors import InputError
+from ..factorizer.factorizer import in_range
+from ..ir.relation import relation
+from ..ir.steps import Branches, Constant, Lowered, from_route
+from ..trains.broadcast import array_axes, match_axes
 from ..trains.indexing import Value, put
-from ..trains.relation import relation
 from ..trains.slicing import inside, sliced_axes, slicing
 from ..trains.state import State
+from ..trains.train import cores_of
 from .gate import Gate, Lower
 from .primitive import Primitive, plain
-from .steps import Branches, Constant, Lowered, from_route
-from .values import held_array, held_train, is_live
+from .values import hold_array, hold_train, is_trainable
 
 
 class Windowed(Primitive):
@@ -83,7 +84,7 @@ class Slice(Windowed):
         return Slice(**{name: selected.key() for name, selected in windows.items()})
 
     def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        path, result = slicing(layout, self._windows(layout._named))
+        path, result = slicing(layout, self._windows(named_axes(layout)))
         return from_route(path), result
 
 
@@ -94,22 +95,22 @@ class Assign(Windowed):
 
     def __init__(self, value: Any, /, **keys: slice | int) -> None:
         what = "Assign: value"
-        if is_live(value):
+        if is_trainable(value):
             raise InputError(
                 f"{what} is held as a constant, so it would get no gradient. "
                 "Detach it, or use state[...] = value, which is differentiable."
             )
         self._set(
-            value=held_train(value, what) if isinstance(value, State) else held_array(value, what)
+            value=hold_train(value, what) if isinstance(value, State) else hold_array(value, what)
         )
         self._keep(keys)
 
     def _given(self) -> Any:
         value = self.value
         return (
-            Value(value._cores, value.layout)
+            Value(cores_of(value), value.layout)
             if isinstance(value, State)
-            else from_host(value.copy())
+            else from_numpy(value.copy())
         )
 
     def _trivial(self, axes: Axes) -> bool:
@@ -122,18 +123,18 @@ class Assign(Windowed):
                 if isinstance(self.value, State)
                 else array_axes(self._given())
             )
-            matched(own, sliced_axes(axes, self._windows(axes)), "Assign")
+            match_axes(own, sliced_axes(axes, self._windows(axes)), "Assign")
         return axes
 
     def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        if self._trivial(layout._named):
+        if self._trivial(named_axes(layout)):
             return [], layout
-        windows = self._windows(layout._named)
-        kept = ~inside(windows) & in_range(layout._named[name] for name in windows)
+        windows = self._windows(named_axes(layout))
+        kept = ~inside(windows) & in_range(named_axes(layout)[name] for name in windows)
         steps, _ = plain(relation(layout, kept, (), ()))
         if isinstance(self.value, np.ndarray) and not self.value.any():
             return steps, layout
-        key = tuple(self._keys.get(name, slice(None)) for name in layout._named)
-        zero = [from_host(np.zeros((1, d, 1))) for d in layout._dims]
+        key = tuple(self._keys.get(name, slice(None)) for name in named_axes(layout))
+        zero = [from_numpy(np.zeros((1, d, 1))) for d in site_dims(layout)]
         constant = Constant(put(zero, layout, key, self._given()), gates=(self._label(),))
-        return [Branches([steps, [constant]], layout._dims, layout._dims)], layout
+        return [Branches([steps, [constant]], site_dims(layout), site_dims(layout))], layout

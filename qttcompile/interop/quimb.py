@@ -6,22 +6,23 @@ from typing import Any
 
 from torch import Tensor
 
-from ..arguments import real
-from ..config import check_memory
-from ..errors import InputError, InputTypeError
-from ..extras import optional
-from ..kernels.algebra import paired
-from ..kernels.cores import balanced, eye_like
-from ..trains.inputs import as_tensor
+from ..backend.arrays import eye_like
+from ..backend.inputs import as_tensor
+from ..common.arguments import real
+from ..common.errors import InputError, InputTypeError
+from ..common.extras import optional
+from ..common.settings import check_memory
 from ..trains.mpo import MPO
 from ..trains.state import State
-from .exchange import Where, exported_arrays, imported
+from ..tt.algebra import hadamard_core
+from ..tt.scaling import balance
+from .exchange import Where, export_arrays, import_cores
 
 
 def to_quimb(obj: State | MPO) -> Any:
     """A quimb `MatrixProductState` or `MatrixProductOperator` on NumPy arrays, with open ends."""
     qtn = optional("quimb.tensor", "quimb")
-    arrays = exported_arrays(obj, "to_quimb")
+    arrays = export_arrays(obj, "to_quimb")
     # quimb would take end bonds, even of size 1, for a cyclic train.
     arrays[0] = arrays[0][0]
     arrays[-1] = arrays[-1][..., 0]
@@ -52,7 +53,7 @@ def from_quimb(obj: Any, layout: Where = None) -> Any:
     cores = _scaled(_opened(_cores(tensors, legs)), real(obj.exponent, "from_quimb: the exponent"))
     shapes = [[tensor.ind_size(leg) for leg in own] for tensor, own in zip(tensors, legs)]
     shaped = [core.unflatten(1, shape) for core, shape in zip(cores, shapes)]
-    return imported(shaped, operator, layout, "from_quimb")
+    return import_cores(shaped, operator, layout, "from_quimb")
 
 
 def _chain(network: Any, legs: Sequence[list[str]]) -> list[Any]:
@@ -104,7 +105,7 @@ def _opened(cores: list[Tensor]) -> list[Tensor]:
         return cores
     size = bond**2 * sum(core.numel() * core.element_size() for core in cores)
     check_memory(size, "from_quimb: opening the cyclic train")
-    wide = [paired(core, eye_like(bond, core)[:, None]) for core in cores]
+    wide = [hadamard_core(core, eye_like(bond, core)[:, None]) for core in cores]
     wide[0] = wide[0][:: bond + 1].sum(0, keepdim=True)
     wide[-1] = wide[-1][..., :: bond + 1].sum(-1, keepdim=True)
     return wide
@@ -115,5 +116,5 @@ def _scaled(cores: list[Tensor], exponent: float) -> list[Tensor]:
     if not exponent:
         return cores
     whole, part = divmod(exponent * math.log2(10), 1)
-    first, *rest = balanced(cores, int(whole))
+    first, *rest = balance(cores, int(whole))
     return [first * 2**part, *rest]

@@ -3,11 +3,11 @@
 from itertools import count, takewhile
 from typing import Any
 
-from ..errors import InputError, InputTypeError, QTTError
-from ..extras import optional
-from ..indices.axis import Axis
-from ..indices.layout import Layout, default_layout
-from ..trains.inputs import as_tensor, check_dense
+from ..axes.axis import Axis
+from ..axes.layout import Layout, default_layout, digit_bases
+from ..backend.inputs import as_tensor, check_dense
+from ..common.errors import InputError, InputTypeError, QTTError
+from ..common.extras import optional
 from ..trains.state import State
 
 
@@ -44,7 +44,7 @@ def _state(group: Any) -> State:
     check_dense(sum(dataset.size for dataset in datasets), "read_trainsum")
     cores = []
     for k, (dataset, site) in enumerate(zip(datasets, layout.sites)):
-        if dataset.shape[1:-1] != tuple(layout._bases[digit] for digit in site):
+        if dataset.shape[1:-1] != tuple(digit_bases(layout)[digit] for digit in site):
             raise ValueError(f"data{k} has shape {dataset.shape}, which does not fit its digits")
         core = as_tensor(dataset[()], f"read_trainsum: data{k}")
         cores.append(core.reshape(len(core), -1, core.shape[-1]))

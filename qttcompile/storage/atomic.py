@@ -7,7 +7,7 @@ import stat
 from collections.abc import Iterable
 from contextlib import suppress
 
-from ..errors import InputError
+from ..common.errors import InputError
 
 
 def write_atomically(path: str, parts: Iterable[memoryview]) -> None:

@@ -13,8 +13,8 @@ import torch
 from safetensors import SafetensorError
 from torch import Tensor
 
-from ..config import check_limit
-from ..errors import InputError, LimitError
+from ..common.errors import InputError, LimitError
+from ..common.settings import check_limit
 
 Record = dict[str, Any]
 
@@ -32,7 +32,7 @@ def damaged(path: str, cause: str) -> FileError:
     return FileError(f"load: {path!r} is damaged: {cause}. {_CURE}")
 
 
-def described(tensor: Tensor) -> Record:
+def describe_tensor(tensor: Tensor) -> Record:
     """A tensor's entry in the record's table."""
     return {
         "dtype": str(tensor.dtype).removeprefix("torch."),
@@ -42,7 +42,7 @@ def described(tensor: Tensor) -> Record:
     }
 
 
-def packed(record: Record, tensors: Mapping[str, Tensor]) -> list[memoryview]:
+def pack(record: Record, tensors: Mapping[str, Tensor]) -> list[memoryview]:
     """The parts of the file for dense CPU `tensors`, which `record["tensors"]` describes."""
     real = {k: torch.view_as_real(t) if t.is_complex() else t for k, t in tensors.items()}
     content = _compact({**record, "data_sha256": _data_digest(real)})
@@ -74,7 +74,7 @@ def _check_length(length: int) -> None:
         )
 
 
-def unpacked(path: str) -> tuple[Record, dict[str, Tensor]]:
+def unpack(path: str) -> tuple[Record, dict[str, Tensor]]:
     """The record and the CPU tensors of a file. A malformed record may raise any error."""
     status = os.stat(path)
     if not stat.S_ISREG(status.st_mode):  # opening a pipe could wait for ever
@@ -97,7 +97,7 @@ def unpacked(path: str) -> tuple[Record, dict[str, Tensor]]:
     for name, entry in record["tensors"].items():
         tensor = real.pop(name)
         tensor = torch.view_as_complex(tensor) if entry["dtype"].startswith("complex") else tensor
-        if any(described(tensor)[key] != entry[key] for key in ("dtype", "shape")):
+        if any(describe_tensor(tensor)[key] != entry[key] for key in ("dtype", "shape")):
             raise damaged(path, f"the tensor {name!r} has the wrong dtype or shape")
         tensors[name] = tensor.clone()  # into memory that torch has aligned, and can resize
     return record, tensors

@@ -8,15 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compiler.program import Program
-from ..config import check_limit
-from ..errors import InputError, InputTypeError, LimitError, QTTError
-from ..indices.record import layout_from, layout_record
-from ..trains.mpo import MPO
-from ..trains.state import State
-from ..trains.train import checked_cores
+from ..axes.layout import site_dims
+from ..axes.record import layout_from, layout_record
+from ..common.errors import InputError, InputTypeError, LimitError, QTTError
+from ..common.settings import check_limit
+from ..runtime.program import Program
+from ..trains.mpo import MPO, make_mpo
+from ..trains.state import State, make_state
+from ..trains.train import check_cores, cores_of
 from .atomic import write_atomically
-from .container import FileError, Record, damaged, described, packed, unpacked
+from .container import FileError, Record, damaged, describe_tensor, pack, unpack
 from .plans import check_form, check_plan, require
 
 # What reading JSON of the wrong form, or tensors of the wrong shape, can raise.
@@ -34,7 +35,7 @@ def save(obj: State | MPO | Program, path: str | os.PathLike[str]) -> None:
         raise InputError("save: its tensors are on the meta device, so they have no values")
     size = sum(tensor.numel() * tensor.element_size() for tensor in tensors.values())
     check_limit("memory_limit", 2 * size, "save needs {} bytes")
-    record["tensors"] = {key: described(tensor) for key, tensor in tensors.items()}
+    record["tensors"] = {key: describe_tensor(tensor) for key, tensor in tensors.items()}
     plain = {key: _plain(tensor) for key, tensor in tensors.items()}
     try:
         _check(json.loads(json.dumps(record)), plain)
@@ -42,7 +43,7 @@ def save(obj: State | MPO | Program, path: str | os.PathLike[str]) -> None:
         raise InputError(
             f"save: nothing was written, since it could not be loaded: {_cause(error)}"
         ) from error
-    write_atomically(name, packed(record, plain))
+    write_atomically(name, pack(record, plain))
 
 
 def load(path: str | os.PathLike[str], device: torch.device | str | int | None = None) -> Any:
@@ -54,14 +55,14 @@ def load(path: str | os.PathLike[str], device: torch.device | str | int | None =
     # What is loaded under inference mode must still be fit for autograd later.
     with torch.inference_mode(False):
         try:
-            record, tensors = unpacked(name)
+            record, tensors = unpack(name)
             _check(record, tensors)
         except (FileError, LimitError):
             raise
         except _MALFORMED as error:
             raise damaged(name, _cause(error).rstrip(".")) from error
         table = record["tensors"]
-        return _built(record, {k: _placed(t, table[k], device) for k, t in tensors.items()}, device)
+        return _build(record, {k: _place(t, table[k], device) for k, t in tensors.items()}, device)
 
 
 def _name(path: Any, what: str) -> str:
@@ -93,8 +94,8 @@ def _parts(obj: Any) -> tuple[Record, dict[str, Tensor]]:
     first: dict[
         int, str
     ] = {}  # a core that is used twice is stored once, so tied weights stay tied
-    names = [first.setdefault(id(core), f"core_{k}") for k, core in enumerate(obj._cores)]
-    return {**record, "cores": names, "error": float(obj.error)}, dict(zip(names, obj._cores))
+    names = [first.setdefault(id(core), f"core_{k}") for k, core in enumerate(cores_of(obj))]
+    return {**record, "cores": names, "error": float(obj.error)}, dict(zip(names, cores_of(obj)))
 
 
 def _plain(tensor: Tensor) -> Tensor:
@@ -102,7 +103,7 @@ def _plain(tensor: Tensor) -> Tensor:
     return torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu").copy_(tensor.detach())
 
 
-def _placed(tensor: Tensor, entry: Record, device: Any) -> Tensor:
+def _place(tensor: Tensor, entry: Record, device: Any) -> Tensor:
     try:
         tensor = tensor.to(torch.device("cpu" if device is None else device))
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:
@@ -135,21 +136,24 @@ def _check(record: Record, tensors: Mapping[str, Tensor]) -> None:
         ).dtype
     else:
         # Not the constructor, which would also pay to inspect the padding.
-        dtype = checked_cores(cores, (3, 4), "(left, d, right)", "State")[0].dtype
+        dtype = check_cores(cores, (3, 4), "(left, d, right)", "State")[0].dtype
         dims = tuple(core.shape[-2] for core in cores)
-        require(dims == layout_from(record["layout"])._dims, "the cores do not fit the layout")
+        require(dims == site_dims(layout_from(record["layout"])), "the cores do not fit the layout")
     require(all(core.dtype == dtype for core in cores), f"the cores are not all {dtype}")
 
 
-def _built(record: Record, tensors: Mapping[str, Tensor], device: Any) -> State | MPO | Program:
+def _build(record: Record, tensors: Mapping[str, Tensor], device: Any) -> State | MPO | Program:
     if record["kind"] == "program":
         program = Program._restored(record["plan"], tensors)
         text = program._plan_bytes
-        program._plan_bytes = _placed(text, described(text), device)
+        program._plan_bytes = _place(text, describe_tensor(text), device)
         return program
     cores = [tensors[name] for name in record["cores"]]
     if record["kind"] == "state":
-        return State._of(cores, layout_from(record["layout"]), float(record["error"]))
-    mpo = MPO._of(cores, layout_from(record["out_layout"]), layout_from(record["in_layout"]))
-    mpo._error = float(record["error"])
-    return mpo
+        return make_state(cores, layout_from(record["layout"]), float(record["error"]))
+    return make_mpo(
+        cores,
+        layout_from(record["out_layout"]),
+        layout_from(record["in_layout"]),
+        float(record["error"]),
+    )

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..compiler.plan import Record, decoded
-from ..config import check_limit
-from ..errors import InputError
-from ..gates.steps import Apply, Branches, Constant, Live, Move, Step
-from ..indices.record import layout_from
-from ..kernels.permute import Permutation
-from ..trains.train import checked_cores
+from ..axes.layout import site_dims
+from ..axes.record import layout_from
+from ..common.errors import InputError
+from ..common.settings import check_limit
+from ..ir.steps import Apply, Branches, Constant, Move, Step, TrainableMPO
+from ..runtime.plan import Record, decoded
+from ..trains.train import check_cores
+from ..tt.permute import Permutation
 
 # A form is a type; [form] for any number of it; a tuple for a list of just those forms; a dict of
 # forms; or an `_Optional`. Layouts are checked by their constructors.
@@ -109,7 +110,9 @@ def check_plan(plan: Record, tensors: Mapping[str, Tensor]) -> None:
     effects: dict[Step, _Effect] = {}
     for k, step in enumerate(steps):
         effects[step] = _effect(step, effects, f"step {k}")
-    before, after = (_solid(layout_from(plan[key])._dims) for key in ("in_layout", "out_layout"))
+    before, after = (
+        _solid(site_dims(layout_from(plan[key]))) for key in ("in_layout", "out_layout")
+    )
     _check_chain([effects[steps[k]] for k in plan["order"]], before, after)
 
 
@@ -142,13 +145,13 @@ def _effect(step: Step, earlier: Mapping[Step, _Effect], what: str) -> _Effect:
                 f"{what} has a scale or an error out of range",
             )
             return _operator_effect(cores)
-        case Live():
+        case TrainableMPO():
             _check_weights(step, what)
             return _operator_effect(_operator(step.operator(torch.device("cpu"), step.dtype), what))
         case Move():
             return _move_effect(step.move, what)
         case Constant():
-            cores = checked_cores(step.cores, (3,), "(left, d, right)", what)
+            cores = check_cores(step.cores, (3,), "(left, d, right)", what)
             dims = _solid(core.shape[1] for core in cores)
             return _Effect(dims, dims)
     assert isinstance(step, Branches)  # a plan holds no loop
@@ -162,7 +165,7 @@ def _effect(step: Step, earlier: Mapping[Step, _Effect], what: str) -> _Effect:
 
 
 def _operator(cores: Sequence[Tensor], what: str) -> list[Tensor]:
-    return checked_cores(cores, (4,), "(left, out, in, right)", what)
+    return check_cores(cores, (4,), "(left, out, in, right)", what)
 
 
 def _operator_effect(cores: Sequence[Tensor]) -> _Effect:
@@ -178,7 +181,7 @@ def _move_effect(move: Permutation, what: str) -> _Effect:
     return _Effect(_solid(move.sizes(move.source)), _solid(move.sizes(move.target)))
 
 
-def _check_weights(step: Live, what: str) -> None:
+def _check_weights(step: TrainableMPO, what: str) -> None:
     """What must hold before the operator is built; building it shows the rest."""
     parts = step.picks[:1] if step.picks else step.sources
     sizes = [p.numel() if step.picks else p.shape[1:-1].numel() for p in parts]

@@ -16,18 +16,19 @@ import numpy as np
 import scipy.special
 from torch import Tensor
 
-from ..arguments import sequence
-from ..config import check_limit, check_memory
-from ..errors import InputError, InputTypeError, LayoutError
-from ..indices.axis import Digit, find_axis
-from ..indices.layout import Layout, Site
-from ..kernels.algebra import added, trimmed
-from ..kernels.angles import reduced
-from ..kernels.cores import Array, balanced, from_host, read, tracked
-from ..kernels.lossless import prune, pruned
-from .domain import intervals
-from .inputs import as_number, as_tensor, is_number
-from .masks import support, visible
+from ..axes.axis import Digit, digit_weights, find_axis, is_padded
+from ..axes.domain import intervals
+from ..axes.layout import Layout, Site, digit_bases, named_axes, site_dims, site_order
+from ..backend.arrays import Array, from_numpy, is_tracked, to_numpy
+from ..backend.inputs import as_number, as_tensor, is_number
+from ..common.arguments import sequence
+from ..common.errors import InputError, InputTypeError, LayoutError
+from ..common.settings import check_limit, check_memory
+from ..ir.masks import support, zero_padding
+from ..tt.algebra import direct_sum, trim_ranks
+from ..tt.compress.exact import compress_exact, prune
+from ..tt.scaling import balance
+from .angles import reduce_angle
 
 _BITS = 96  # after the point, in the fixed-point logarithms
 _LARGEST = math.log(sys.float_info.max)
@@ -64,7 +65,7 @@ def wave(layout: Layout, frequency: Any, phase: Any, domain: Any, kind: str) -> 
         up = _exponential(layout, -decay, angle, what)
         down = _exponential(layout, decay, -angle, what)
         a, b = (-0.5j, 0.5j) if kind == "sin" else (0.5, 0.5)
-        return trimmed(added([[a * up[0], *up[1:]], [b * down[0], *down[1:]]]))
+        return trim_ranks(direct_sum([[a * up[0], *up[1:]], [b * down[0], *down[1:]]]))
     angles = _angles(layout, angle)
     if decay is not None:
         angles = [a + 1j * b for a, b in zip(angles, _angles(layout, decay, wrap=False))]
@@ -74,7 +75,7 @@ def wave(layout: Layout, frequency: Any, phase: Any, domain: Any, kind: str) -> 
     ]
     cores[0] = cores[0][:1]
     cores[-1] = cores[-1][..., 1:] if kind == "sin" else cores[-1][..., :1]
-    return trimmed(visible([from_host(core) for core in cores], layout))
+    return trim_ranks(zero_padding([from_numpy(core) for core in cores], layout))
 
 
 def _grids(layout: Layout, domain: Any, what: str) -> list[tuple[Fraction, Fraction]]:
@@ -87,9 +88,9 @@ def _grids(layout: Layout, domain: Any, what: str) -> list[tuple[Fraction, Fract
 
 
 def _constant(tensor: Tensor, what: str) -> Array:
-    if tracked([tensor]):
+    if is_tracked([tensor]):
         raise InputTypeError(f"{what} tracks gradients, which would be lost here. Detach it.")
-    return read(tensor)
+    return to_numpy(tensor)
 
 
 def _exact(value: Any, what: str) -> tuple[Fraction, Fraction | None]:
@@ -107,13 +108,14 @@ def _argument(
     label = f"{what}: {names[0]}"
     if isinstance(rate, Mapping):
         for name in rate:
-            find_axis(layout._named, name, label)
-        rates = [rate.get(name, 0) for name in layout._named]
+            find_axis(named_axes(layout), name, label)
+        rates = [rate.get(name, 0) for name in named_axes(layout)]
     else:
         rates = [rate] * len(layout.axes) if is_number(rate) else list(sequence(rate, label))
     if len(rates) != len(layout.axes):
         raise LayoutError(
-            f"{label} needs one number, or one for each of {list(layout._named)}; got {len(rates)}"
+            f"{label} needs one number, or one for each of {list(named_axes(layout))}; "
+            f"got {len(rates)}"
         )
     real, imaginary = zip(
         _exact(offset, f"{what}: {names[1]}"), *[_exact(each, label) for each in rates]
@@ -124,7 +126,7 @@ def _argument(
         slopes: dict[Digit, Fraction] = {}
         for axis, factor, (lo, step) in zip(layout.axes, factors, grids):
             start += factor * lo
-            slopes |= {digit: factor * step * w for digit, w in zip(axis, axis._weights)}
+            slopes |= {digit: factor * step * w for digit, w in zip(axis, digit_weights(axis))}
         return _Line(start, slopes)
 
     if all(part is None for part in imaginary):
@@ -145,9 +147,9 @@ def _angles(layout: Layout, line: _Line, wrap: bool = True) -> list[Array]:
     """What each site's values add to `line`, less whole turns; the first site takes its start."""
 
     def times(slope: Fraction, values: Array) -> Array:
-        return reduced(slope, values) if wrap else float(slope) * values
+        return reduce_angle(slope, values) if wrap else float(slope) * values
 
-    terms = {d: times(slope, np.arange(layout._bases[d])) for d, slope in line.slopes.items()}
+    terms = {d: times(slope, np.arange(digit_bases(layout)[d])) for d, slope in line.slopes.items()}
     first, *rest = _by_site(layout, terms, np.float64)
     return [first + times(line.start, np.ones(1, int)), *rest]
 
@@ -167,10 +169,10 @@ def _exponential(layout: Layout, growth: _Line, angle: _Line | None, what: str) 
     """
     one = 1 << _BITS
     terms = {
-        digit: np.arange(layout._bases[digit]).astype(object) * round(slope * one)
+        digit: np.arange(digit_bases(layout)[digit]).astype(object) * round(slope * one)
         for digit, slope in growth.slopes.items()
     }
-    masks = [read(mask) for mask in support(layout)]
+    masks = [to_numpy(mask) for mask in support(layout)]
     best, logs = np.zeros(1, object), []
     for mask, term in zip(masks[::-1], _by_site(layout, terms, object)[::-1]):
         paths = term[:, None] + best  # (d, right)
@@ -190,7 +192,7 @@ def _exponential(layout: Layout, growth: _Line, angle: _Line | None, what: str) 
         cores.append(mask * half * np.exp(fine.astype(np.float64)) * half)
     if angle is not None:
         cores = [core * np.exp(1j * a)[:, None] for core, a in zip(cores, _angles(layout, angle))]
-    return [from_host(core) for core in cores]
+    return [from_numpy(core) for core in cores]
 
 
 def polynomial(layout: Layout, coefficients: Any, domain: Any) -> list[Tensor]:
@@ -200,7 +202,7 @@ def polynomial(layout: Layout, coefficients: Any, domain: Any) -> list[Tensor]:
     given = _constant(as_tensor(coefficients, label), label)
     if given.ndim != len(layout.axes) or not given.size:
         raise LayoutError(
-            f"{label} needs one dimension of powers for each of {list(layout._named)}, "
+            f"{label} needs one dimension of powers for each of {list(named_axes(layout))}, "
             f"but has shape {given.shape}"
         )
     needed = np.asarray(given != 0)
@@ -209,42 +211,44 @@ def polynomial(layout: Layout, coefficients: Any, domain: Any) -> list[Tensor]:
         needed = np.flip(np.logical_or.accumulate(np.flip(needed, k), k), k)
     # Powers run in from both ends, and meet the coefficients where that gives the least ranks.
     powers = np.argwhere(needed)  # (bond, axis)
-    lefts = _carried(powers, layout, layout.sites)
-    rights = _carried(powers, layout, layout.sites[::-1])[::-1]
+    lefts = _bond_powers(powers, layout, layout.sites)
+    rights = _bond_powers(powers, layout, layout.sites[::-1])[::-1]
     excess = np.cumsum([len(left) - len(right) for left, right in zip(lefts, rights)])
     meet = 1 + int(np.argmin(excess[:-1]))
     rank = max(map(len, lefts[: meet + 1] + rights[meet:]))
     check_limit("rank_limit", rank, what + " needs a rank of {}", "Lower the degree")
-    check_memory(16 * rank**2 * sum(layout._dims), what)
+    check_memory(16 * rank**2 * sum(site_dims(layout)), what)
     terms, reaches = _coordinates(layout, _grids(layout, domain, what))
     scaled = np.zeros(given.shape, np.result_type(given, np.float64))
-    scaled[needed], exponent = _scaled(given[needed].astype(scaled.dtype), powers, reaches, what)
+    scaled[needed], exponent = _scale_coefficients(
+        given[needed].astype(scaled.dtype), powers, reaches, what
+    )
     cores = []
     for k, site in enumerate(layout.sites):
         shifts = [
             functools.reduce(np.add.outer, [terms[d] * (d.axis == name) for d in site]).ravel()
-            for name in layout._named
+            for name in named_axes(layout)
         ]
         old, new = (lefts[k], lefts[k + 1]) if k < meet else (rights[k + 1], rights[k])
-        core = _shifted(old, new, shifts).astype(scaled.dtype)
+        core = _shift_core(old, new, shifts).astype(scaled.dtype)
         cores.append(core if k < meet else core.T)
     cores[meet - 1] = cores[meet - 1] @ _joint(lefts[meet], rights[meet], scaled)
-    found = [from_host(core) for core in cores]
+    found = [from_numpy(core) for core in cores]
     if np.count_nonzero(powers.max(0)) > 1:
-        found = pruned(found, prune)
-    return balanced(trimmed(visible(found, layout)), exponent)
+        found = compress_exact(found, prune)
+    return balance(trim_ranks(zero_padding(found, layout)), exponent)
 
 
-def _carried(powers: Array, layout: Layout, sites: Sequence[Site]) -> list[Array]:
+def _bond_powers(powers: Array, layout: Layout, sites: Sequence[Site]) -> list[Array]:
     """For each bond, ends included, the `powers` of the axes that have a digit before it."""
-    absent, found = dict.fromkeys(layout._named, True), []
+    absent, found = dict.fromkeys(named_axes(layout), True), []
     for site in [(), *sites]:
         absent |= {digit.axis: False for digit in site}
         found.append(powers[~(powers * list(absent.values())).any(1)])
     return found
 
 
-def _shifted(old: Array, new: Array, shifts: list[Array]) -> Array:
+def _shift_core(old: Array, new: Array, shifts: list[Array]) -> Array:
     """`(old, d, new)`: the powers of `x + shift` from those of x, by the binomial theorem."""
     core = np.ones((len(old), 1, len(new)))
     for low, high, shift in zip(old.T[..., None, None], new.T, shifts):
@@ -274,11 +278,11 @@ def _coordinates(
         reaches.append(max(abs(lo), abs(lo + step * (axis.size - 1))) or Fraction(1))
         unit = Fraction(2) ** _exponent(reaches[-1])
         # Towards zero, steps from the middle of a cell cancel less than steps from its end.
-        centred = lo * step < 0 and not axis._padded
-        for digit, weight, base in zip(axis, axis._weights, axis.bases):
+        centred = lo * step < 0 and not is_padded(axis)
+        for digit, weight, base in zip(axis, digit_weights(axis), axis.bases):
             slope = step * weight / unit if weight < axis.size else 0
             terms[digit] = float(slope) * (np.arange(base) - centred * (base - 1) / 2)
-        first = next(digit for digit in layout._digits if digit.axis == axis.name)
+        first = next(digit for digit in site_order(layout) if digit.axis == axis.name)
         terms[first] += float((lo + centred * step * (axis.size - 1) / 2) / unit)
     return terms, reaches
 
@@ -288,7 +292,9 @@ def _exponent(size: Fraction) -> int:
     return size.numerator.bit_length() - size.denominator.bit_length()
 
 
-def _scaled(values: Array, powers: Array, reaches: list[Fraction], what: str) -> tuple[Array, int]:
+def _scale_coefficients(
+    values: Array, powers: Array, reaches: list[Fraction], what: str
+) -> tuple[Array, int]:
     """The coefficients for coordinates in their axes' units, and the power of two taken out."""
     if not values.any():
         return values, 0

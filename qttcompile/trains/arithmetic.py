@@ -6,23 +6,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import InputError
-from ..kernels.algebra import added
-from ..kernels.cores import Cores, balanced
-from .inputs import as_number, following
+from ..backend.arrays import with_complex
+from ..backend.inputs import as_number
+from ..common.errors import InputError
+from ..tt.algebra import direct_sum
+from ..tt.cores import Cores
+from ..tt.scaling import balance
 
 
 def with_number(cores: Cores, value: Any, what: str) -> tuple[list[Tensor], Tensor]:
     """The cores and a scalar, in the cores' precision and on their device."""
     number = as_number(value, f"{what}: the number")
-    dtype = following(cores[0].dtype, number.is_complex())
+    dtype = with_complex(cores[0].dtype, number.is_complex())
     narrow = number.to(dtype)
     if number.is_cpu and not bool(torch.isfinite(narrow)):
         raise InputError(f"{what}: {value} does not fit {dtype}. Use state.to(torch.float64).")
     return [core.to(dtype) for core in cores], narrow.to(cores[0].device)
 
 
-def scaled(cores: Cores, value: Any, divide: bool = False) -> list[Tensor]:
+def scale(cores: Cores, value: Any, divide: bool = False) -> list[Tensor]:
     """The state times a number, or divided by it."""
     number = as_number(value, f"{'/' if divide else '*'}: the number")
     size = 1.0 if number.is_meta else abs(complex(number.detach()))
@@ -31,16 +33,16 @@ def scaled(cores: Cores, value: Any, divide: bool = False) -> list[Tensor]:
     exponent = 0
     if size and not 2.0**-20 < size < 2.0**20:  # too much for one core, if it happens repeatedly
         exponent = min(max(math.frexp(size)[1], -1000), 1000)
-        number = number.to(following(torch.float64, number.is_complex())) * 2.0**-exponent
-    dtype = following(cores[0].dtype, number.is_complex())
+        number = number.to(with_complex(torch.float64, number.is_complex())) * 2.0**-exponent
+    dtype = with_complex(cores[0].dtype, number.is_complex())
     number, result = number.to(cores[0].device, dtype), [core.to(dtype) for core in cores]
     result[0] = result[0] / number if divide else result[0] * number
-    return balanced(result, -exponent if divide else exponent) if exponent else result
+    return balance(result, -exponent if divide else exponent) if exponent else result
 
 
-def combined(first: Cores, second: Cores, sign: int) -> list[Tensor]:
+def add(first: Cores, second: Cores, sign: int) -> list[Tensor]:
     """`first + sign * second`. Multiples of one state keep its ranks, so `s - s` is exactly 0."""
     head = second[0] if sign > 0 else -second[0]
     if first[0].shape == head.shape and all(a is b for a, b in zip(first[1:], second[1:])):
         return [first[0] + head, *first[1:]]
-    return added([first, [head, *second[1:]]])
+    return direct_sum([first, [head, *second[1:]]])

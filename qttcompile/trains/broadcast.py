@@ -5,20 +5,28 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ..errors import LayoutError
-from ..indices.axis import Axis
-from ..indices.layout import Layout, default_layout
-from ..kernels.cores import Cores, fitted
-from ..kernels.dense import contracted, unfolded
-from ..kernels.lossless import pruned
-from .inputs import from_sites, to_sites
-from .masks import visible
-from .reorder import followed, route
+from ..axes.axis import Axis, rename_axis
+from ..axes.layout import (
+    Layout,
+    default_layout,
+    digit_bases,
+    named_axes,
+    rename_axes,
+    restrict,
+    site_dims,
+)
+from ..common.errors import LayoutError
+from ..ir.masks import zero_padding
+from ..ir.route import followed, route
+from ..tt.compress.exact import compress_exact
+from ..tt.cores import Cores, fit_sites
+from ..tt.dense import contract, exact_cores
+from ..tt.site_order import from_sites, to_sites
 
 _DENSE = 2**16  # up to this many points, another factorization is best reached through the array
 
 
-def matched(given: Sequence[Axis], wanted: Sequence[Axis], what: str) -> dict[str, str]:
+def match_axes(given: Sequence[Axis], wanted: Sequence[Axis], what: str) -> dict[str, str]:
     """The name in `wanted` of each of `given` that is not broadcast.
 
     Axes pair up by name if the two have the same names and sizes, else by position from the last.
@@ -35,39 +43,46 @@ def matched(given: Sequence[Axis], wanted: Sequence[Axis], what: str) -> dict[st
 
 def array_axes(array: Tensor) -> list[Axis]:
     """Axes for an array, with names that match none of the user's."""
-    return [axis._renamed(f"\0{axis.name}") for axis in default_layout(array.shape).axes]
+    return [rename_axis(axis, f"\x00{axis.name}") for axis in default_layout(array.shape).axes]
 
 
-def filling(value: Tensor | tuple[Cores, Layout], target: Layout, what: str) -> list[Tensor]:
+def broadcast_cores(
+    value: Tensor | tuple[Cores, Layout], target: Layout, what: str
+) -> list[Tensor]:
     """The cores on `target` of an array, or of a state's cores and layout."""
     axes = array_axes(value) if isinstance(value, Tensor) else value[1].axes
-    names = matched(axes, target.axes, what)
-    own = target._only(list(names.values()))
+    names = match_axes(axes, target.axes, what)
+    own = restrict(target, list(names.values()))
     if isinstance(value, Tensor):
         cores = _from_array(value.reshape(own.shape), own)
     else:
-        source = value[1]._only(names)._renamed(names)
-        cores = converted(fitted(value[0], source._dims), source, own)[0]
-    shapes = [[target._bases[d] if d.axis in own._named else 1 for d in s] for s in target.sites]
-    cores = fitted(cores, [math.prod(shape) for shape in shapes])
+        source = rename_axes(restrict(value[1], names), names)
+        cores = convert_layout(fit_sites(value[0], site_dims(source)), source, own)[0]
+    shapes = [
+        [digit_bases(target)[d] if d.axis in named_axes(own) else 1 for d in s]
+        for s in target.sites
+    ]
+    cores = fit_sites(cores, [math.prod(shape) for shape in shapes])
     wide = [
         core.reshape(len(core), *shape, -1)
-        .expand(-1, *[target._bases[d] for d in site], -1)
+        .expand(-1, *[digit_bases(target)[d] for d in site], -1)
         .reshape(len(core), -1, core.shape[-1])
         for core, shape, site in zip(cores, shapes, target.sites)
     ]
-    return wide if own == target else visible(wide, target)
+    return wide if own == target else zero_padding(wide, target)
 
 
 def _from_array(array: Tensor, layout: Layout) -> list[Tensor]:
-    return pruned(unfolded(to_sites(array.clone(), layout), layout._dims))
+    return compress_exact(exact_cores(to_sites(array.clone(), layout), site_dims(layout)))
 
 
-def converted(cores: Cores, source: Layout, target: Layout) -> tuple[list[Tensor], float]:
+def convert_layout(cores: Cores, source: Layout, target: Layout) -> tuple[list[Tensor], float]:
     """The same array on `target`, and the rounding error made."""
-    refactored = any(axis != source._named[axis.name] for axis in target.axes)
-    if refactored and math.prod(source._dims) <= _DENSE:
-        order = [list(source._named).index(axis.name) - len(source.axes) for axis in target.axes]
-        array = from_sites(contracted(cores), source)
+    refactored = any(axis != named_axes(source)[axis.name] for axis in target.axes)
+    if refactored and math.prod(site_dims(source)) <= _DENSE:
+        order = [
+            list(named_axes(source)).index(axis.name) - len(source.axes) for axis in target.axes
+        ]
+        array = from_sites(contract(cores), source)
         return _from_array(array.movedim(order, list(range(-len(order), 0))), target), 0.0
     return followed(cores, route(source, target), target)

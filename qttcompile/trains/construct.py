@@ -7,33 +7,39 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..binary.factorizer import in_range
-from ..errors import InputError, LayoutError
-from ..indices.layout import Layout, as_layout, default_layout
-from ..kernels.accuracy import Goal, Rounded
-from ..kernels.cores import from_host
-from ..kernels.dense import decomposed
-from ..kernels.lossless import pruned
-from ..kernels.measure import log_norm
-from .inputs import as_points, as_tensor, site_values, to_sites
-from .masks import indicator, is_padded, masked, support, visible
-from .train import checked_cores
+from ..axes.layout import Layout, as_layout, default_layout, site_dims
+from ..axes.points import as_points, site_values
+from ..backend.arrays import from_numpy
+from ..backend.inputs import as_tensor
+from ..common.errors import InputError, LayoutError
+from ..factorizer.factorizer import in_range
+from ..ir.masks import apply_mask, has_padding, indicator, support, zero_padding
+from ..tt.budget import Approximation, Truncation
+from ..tt.compress.exact import compress_exact
+from ..tt.dense import tt_svd
+from ..tt.measure import log_norm
+from ..tt.site_order import to_sites
+from .train import check_cores
 
 
 def from_cores(cores: Iterable[Any], layout: Layout) -> list[Tensor]:
     """The caller's cores, checked, and with any values on the padding removed."""
-    found = checked_cores(cores, (3, 4), "(left, d, right), after any batch dimension", "State")
+    found = check_cores(cores, (3, 4), "(left, d, right), after any batch dimension", "State")
     dims = tuple(core.shape[-2] for core in found)
-    if dims != layout._dims:
-        raise LayoutError(f"State: the layout's sites have sizes {layout._dims}, the cores {dims}")
-    if not is_padded(layout) or found[0].is_meta:
+    if dims != site_dims(layout):
+        raise LayoutError(
+            f"State: the layout's sites have sizes {site_dims(layout)}, the cores {dims}"
+        )
+    if not has_padding(layout) or found[0].is_meta:
         return found
-    beyond = masked(indicator(~in_range(layout.axes), layout, minimal=False), found)
+    beyond = apply_mask(indicator(~in_range(layout.axes), layout, minimal=False), found)
     clean = log_norm(beyond) <= log_norm(found) + np.log2(100 * torch.finfo(found[0].dtype).eps)
-    return found if bool(clean.all()) else pruned(visible(found, layout))
+    return found if bool(clean.all()) else compress_exact(zero_padding(found, layout))
 
 
-def from_dense(array: Any, layout: Any, tol: Any, max_rank: Any) -> tuple[Rounded, Layout, Goal]:
+def from_dense(
+    array: Any, layout: Any, tol: Any, max_rank: Any
+) -> tuple[Approximation, Layout, Truncation]:
     """The truncated cores of an array, its layout, and what was asked."""
     what = "State.from_dense"
     # With tol=0 nothing may be read back from an accelerator, so its data goes unchecked.
@@ -46,8 +52,8 @@ def from_dense(array: Any, layout: Any, tol: Any, max_rank: Any) -> tuple[Rounde
         raise LayoutError(
             f"{what}: the layout has shape {where.shape}, but the array {tuple(tensor.shape)}"
         )
-    goal = Goal.of(tol, max_rank, tensor.dtype)
-    return decomposed(to_sites(tensor, where), where._dims, goal), where, goal
+    goal = Truncation.of(tol, max_rank, tensor.dtype)
+    return tt_svd(to_sites(tensor, where), site_dims(where), goal), where, goal
 
 
 def full(layout: Layout, value: Tensor) -> list[Tensor]:
@@ -59,5 +65,7 @@ def full(layout: Layout, value: Tensor) -> list[Tensor]:
 def delta(layout: Layout, index: Any) -> list[Tensor]:
     """One at `index` and zero elsewhere."""
     values = site_values(as_points([index], layout, "State.delta"), layout, 1)
-    units = [(np.arange(d) == value).astype(np.float64) for d, value in zip(layout._dims, values)]
-    return [from_host(unit.reshape(1, -1, 1)) for unit in units]
+    units = [
+        (np.arange(d) == value).astype(np.float64) for d, value in zip(site_dims(layout), values)
+    ]
+    return [from_numpy(unit.reshape(1, -1, 1)) for unit in units]

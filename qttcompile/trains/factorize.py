@@ -3,18 +3,18 @@
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 
-from ..arguments import sequence
-from ..binary.factorizer import in_range, sparse_cores
-from ..binary.formula import Bound
-from ..binary.ordering import best_order
-from ..binary.predicate import Predicate, as_predicate
-from ..config import limiting_rank, rank_limit
-from ..errors import LimitError
-from ..indices.axis import Axis, by_name
-from ..indices.layout import Layout, as_layout
-from ..indices.placement import interleaving
-from .masks import indicator
-from .state import State
+from ..axes.axis import Axis, by_name
+from ..axes.layout import Layout, as_layout, make_layout, named_axes
+from ..axes.placement import interleave_by_weight
+from ..common.arguments import sequence
+from ..common.errors import LimitError
+from ..common.settings import limiting_rank, rank_limit
+from ..factorizer.factorizer import in_range, sparse_cores
+from ..factorizer.formula import Bound
+from ..factorizer.ordering import best_order
+from ..factorizer.predicate import Predicate, as_predicate
+from ..ir.masks import indicator
+from .state import State, make_state
 
 _PLAIN_RANK, _SEARCHED_RANK = 256, 32  # advice must come quickly, so it looks no further
 
@@ -28,33 +28,33 @@ def factorize(predicate: Predicate, layout: Layout | Axis | Iterable[Axis]) -> S
     if given := isinstance(layout, Layout | Axis):
         where = as_layout(layout, "factorize")
     else:
-        where = ordered(predicate, sequence(layout, "factorize: layout"))
+        where = best_layout(predicate, sequence(layout, "factorize: layout"))
     try:
-        return State._of(indicator(predicate & in_range(where.axes), where), where)
+        return make_state(indicator(predicate & in_range(where.axes), where), where)
     except LimitError as error:
         fault = str(error).rstrip(".")
     raise LimitError(f"factorize: {fault}. {_advice(predicate, where, search=given)}")
 
 
-def ordered(predicate: Predicate, axes: Sequence[Axis]) -> Layout:
+def best_layout(predicate: Predicate, axes: Sequence[Axis]) -> Layout:
     """The layout of `axes` on which `predicate` has the least rank found."""
     named = by_name(axes, "factorize")
     bound = Bound(predicate & in_range(axes), named)
     try:
-        return Layout._of(axes, best_order(bound, [[(digit,) for digit in axis] for axis in axes]))
+        return make_layout(axes, best_order(bound, [[(digit,) for digit in axis] for axis in axes]))
     except LimitError:
         return Layout.interleaved(*axes)  # the caller's own attempt then names the bond
 
 
 def _advice(predicate: Predicate, failed: Layout, search: bool) -> str:
     # A refusal that no layout would cure is raised here, as it is.
-    bound = Bound(predicate & in_range(failed.axes), failed._named)
+    bound = Bound(predicate & in_range(failed.axes), named_axes(failed))
     axes = failed.axes
     trials: list[tuple[Callable[[], Layout], int]] = [
         (lambda: Layout.interleaved(*axes), _PLAIN_RANK),
-        (lambda: interleaving(failed, failed._named), _PLAIN_RANK),
+        (lambda: interleave_by_weight(failed, named_axes(failed)), _PLAIN_RANK),
         (lambda: Layout.fused(*axes), _SEARCHED_RANK),
-        (lambda: ordered(predicate, axes) if search else failed, _SEARCHED_RANK),
+        (lambda: best_layout(predicate, axes) if search else failed, _SEARCHED_RANK),
     ]
     tried = [failed]
     for trial, limit in trials:

@@ -4,16 +4,18 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..errors import LayoutError
-from ..indices.axis import Axis
-from ..indices.layout import Layout
-from ..indices.window import Window, check_filled, spelled_out, window
-from ..kernels.algebra import stacked
-from ..kernels.cores import Cores, from_host
-from ..kernels.measure import entries
+from ..axes.axis import Axis
+from ..axes.layout import Layout, named_axes
+from ..axes.points import as_points, site_values
+from ..axes.window import Window, check_filled, expand_key, window
+from ..backend.arrays import common_dtype, from_numpy, with_complex
+from ..backend.inputs import as_tensor
+from ..common.errors import LayoutError
+from ..tt.algebra import stack_cores
+from ..tt.cores import Cores
+from ..tt.measure import entries
 from .arithmetic import with_number
-from .broadcast import array_axes, filling, matched
-from .inputs import as_points, as_tensor, common, following, site_values
+from .broadcast import array_axes, broadcast_cores, match_axes
 from .slicing import read_windows, sliced_axes, write_windows
 
 _CHUNK = 2**22  # points times rank read at once
@@ -37,7 +39,7 @@ def values_at(cores: Cores, layout: Layout, points: Any, what: str) -> Tensor:
             [c[start : start + step] for c in columns], layout, min(step, count - start)
         )
         found[..., start : start + step] = entries(
-            cores, [from_host(v).to(found.device) for v in part]
+            cores, [from_numpy(v).to(found.device) for v in part]
         )
     return found
 
@@ -47,7 +49,7 @@ def _parsed(
 ) -> tuple[Axis | None, Window | None, dict[str, Window]]:
     """The batch as an axis and its window, if there is one, and the windows of the other axes."""
     batch = Axis("batch", len(cores[0])) if cores[0].ndim == 4 else None
-    keys = spelled_out(key, len(layout.axes) + bool(batch), "indexing")
+    keys = expand_key(key, len(layout.axes) + bool(batch), "indexing")
     members = window(keys.pop(0), batch, "indexing") if batch else None
     return batch, members, {a.name: window(k, a, "indexing") for a, k in zip(layout.axes, keys)}
 
@@ -83,8 +85,8 @@ def put(cores: Cores, layout: Layout, key: Any, value: Any) -> list[Tensor]:
     trains = [list(train) for train in zip(*cores)]
     for number, part in zip(_numbers(members), _shares(given, members, len(sizes))):
         trains[number] = _put(trains[number], layout, windows, part)
-    dtype = common(train[0].dtype for train in trains)
-    return stacked([[core.to(dtype) for core in train] for train in trains])
+    dtype = common_dtype(train[0].dtype for train in trains)
+    return stack_cores([[core.to(dtype) for core in train] for train in trains])
 
 
 def _shares(value: Tensor | Value, members: Window, ndim: int) -> list[Any]:
@@ -109,15 +111,15 @@ def _put(
     if not sample.numel():
         raise LayoutError(f"{what}: the value is empty, but the selection is not")
     axes = array_axes(value) if isinstance(value, Tensor) else value.layout.axes
-    matched(axes, sliced_axes(layout._named, windows), what)
+    match_axes(axes, sliced_axes(named_axes(layout), windows), what)
     if isinstance(value, Tensor) and value.numel() == 1:
         cores, number = with_number(cores, value.reshape(()), what)
         return write_windows(cores, layout, windows, number)
-    like = (cores[0].device, following(cores[0].dtype, sample.is_complex()))
+    like = (cores[0].device, with_complex(cores[0].dtype, sample.is_complex()))
     source = (
         value.to(*like)
         if isinstance(value, Tensor)
         else ([c.to(*like) for c in value.cores], value.layout)
     )
     cores = [core.to(*like) for core in cores]
-    return write_windows(cores, layout, windows, lambda small: filling(source, small, what))
+    return write_windows(cores, layout, windows, lambda small: broadcast_cores(source, small, what))

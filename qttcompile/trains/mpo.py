@@ -9,15 +9,15 @@ from typing import Any
 
 from torch import Tensor
 
-from ..arguments import sequence
-from ..errors import IndexingError, LayoutError
-from ..indices.axis import Axis
-from ..indices.layout import Layout, Site, as_layout
-from ..kernels.cores import fitted
-from .inputs import as_tensor
-from .relation import primed, primed_digit
-from .state import State
-from .train import Train, checked_cores
+from ..axes.axis import Axis, rename_axis
+from ..axes.layout import Layout, Site, as_layout, axis_sizes, make_layout, site_dims
+from ..backend.inputs import as_tensor
+from ..common.arguments import sequence
+from ..common.errors import IndexingError, LayoutError
+from ..ir.relation import primed, primed_digit
+from ..tt.cores import Cores, fit_sites
+from .state import State, make_state
+from .train import Train, check_cores, cores_of, error_of, with_cores
 
 Pairs = list[tuple[Site, Site]]  # for each core, its digits out and in
 
@@ -33,39 +33,24 @@ class MPO(Train):
     def __init__(
         self, cores: Iterable[Any], out_layout: Layout | Axis, in_layout: Layout | Axis
     ) -> None:
-        self._cores = checked_cores(cores, (4,), "(left, out, in, right)", "MPO")
+        self._cores = check_cores(cores, (4,), "(left, out, in, right)", "MPO")
         self._out, self._in = as_layout(out_layout, "MPO"), as_layout(in_layout, "MPO")
         for name, layout, leg in (("out_layout", self._out, 1), ("in_layout", self._in, 2)):
             dims = tuple(core.shape[leg] for core in self._cores)
-            if [d for d in dims if d > 1] != [d for d in layout._dims if d > 1]:
+            if [d for d in dims if d > 1] != [d for d in site_dims(layout) if d > 1]:
                 raise LayoutError(
-                    f"MPO: {name}'s sites have sizes {layout._dims}, the cores {dims}"
+                    f"MPO: {name}'s sites have sizes {site_dims(layout)}, the cores {dims}"
                 )
 
     @classmethod
-    def _of(cls, cores: Sequence[Tensor], out_layout: Layout, in_layout: Layout) -> MPO:
-        """From cores known to fit the layouts."""
-        mpo = object.__new__(cls)
-        mpo._cores, mpo._out, mpo._in = list(cores), out_layout, in_layout
-        return mpo
-
-    @classmethod
-    def _built(cls, make: Any, out_layout: Any, in_layout: Any, what: str) -> MPO:
+    def _build(cls, make: Any, out_layout: Any, in_layout: Any, what: str) -> MPO:
         """From `make(layout)`, a state over both layouts' axes with their k-th sites joined."""
         out = as_layout(out_layout, what)
         into = out if in_layout is None else as_layout(in_layout, what)
         pairs = list(zip_longest(out.sites, into.sites, fillvalue=()))
         state = make(_joint(out, into, pairs))
-        shapes = list(zip_longest(out._dims, into._dims, fillvalue=1))
-        return cls._of([], out, into)._with(state, shapes)
-
-    def _with(self, state: State, shapes: Sequence[Sequence[int]]) -> MPO:
-        cores = fitted(state._cores, [math.prod(shape) for shape in shapes])
-        mpo = MPO._of(
-            [c.unflatten(1, shape) for c, shape in zip(cores, shapes)], self._out, self._in
-        )
-        mpo._error = state._error
-        return mpo
+        shapes = list(zip_longest(site_dims(out), site_dims(into), fillvalue=1))
+        return from_entries(state, shapes, out, into)
 
     @classmethod
     def from_dense(
@@ -88,17 +73,17 @@ class MPO(Train):
                 )
             return State.from_dense(tensor.reshape(joint.shape), joint, tol, max_rank)
 
-        return cls._built(make, out_layout, in_layout, "MPO.from_dense")
+        return cls._build(make, out_layout, in_layout, "MPO.from_dense")
 
     @classmethod
     def full(cls, out_layout: Layout | Axis, in_layout: Layout | Axis, value: Any) -> MPO:
         """`value` in every entry."""
-        return cls._built(lambda joint: State.full(joint, value), out_layout, in_layout, "MPO.full")
+        return cls._build(lambda joint: State.full(joint, value), out_layout, in_layout, "MPO.full")
 
     @classmethod
     def delta(cls, out_layout: Layout | Axis, in_layout: Layout | Axis, index: Any) -> MPO:
         """One at `index`, the output's indices followed by the input's, and zero elsewhere."""
-        return cls._built(
+        return cls._build(
             lambda joint: State.delta(joint, index), out_layout, in_layout, "MPO.delta"
         )
 
@@ -117,44 +102,33 @@ class MPO(Train):
         """The shape of `to_dense()`."""
         return math.prod(self._out.shape), math.prod(self._in.shape)
 
-    def _pairs(self) -> Pairs:
-        legs = [
-            _dealt(layout, [c.shape[leg] for c in self._cores])
-            for layout, leg in ((self._out, 1), (self._in, 2))
-        ]
-        return list(zip(*legs))
-
-    def _state(self) -> State:
-        """The entries as an array over the output's axes and then the input's."""
-        joint = _joint(self._out, self._in, self._pairs())
-        return State._of(fitted([core.flatten(1, 2) for core in self._cores], joint._dims), joint)
-
     def to_dense(self) -> Tensor:
         """The matrix, for flattened arrays."""
-        return self._state().to_dense().reshape(self.shape)
+        return entries_of(self).to_dense().reshape(self.shape)
 
     def at(self, points: Any) -> Tensor:
         """The entries at `points`, each the output's indices followed by the input's."""
         if isinstance(points, list | tuple):
-            points = [_flattened(point) for point in points]
-        return self._state().at(points)
+            points = [_flatten_point(point) for point in points]
+        return entries_of(self).at(points)
 
     def norm(self) -> Tensor:
         """The Frobenius norm."""
-        return self._state().norm()
+        return entries_of(self).norm()
 
     def round(self, tol: float | None = None, max_rank: int | None = None) -> MPO:
         """Truncated in the Frobenius norm, which on a large array cannot see a few entries."""
-        return self._with(self._state().round(tol, max_rank), [c.shape[1:3] for c in self._cores])
+        shapes = [core.shape[1:3] for core in self._cores]
+        return from_entries(entries_of(self).round(tol, max_rank), shapes, self._out, self._in)
 
     def __repr__(self) -> str:
         return (
-            f"<MPO {self._in._sizes} -> {self._out._sizes}, sites={len(self._cores)}, "
+            f"<MPO {axis_sizes(self._in)} -> {axis_sizes(self._out)}, sites={len(self._cores)}, "
             f"max rank={max(self.ranks, default=1)}, {self.dtype}, {self.device}>"
         )
 
 
-def _flattened(point: Any) -> list[Any]:
+def _flatten_point(point: Any) -> list[Any]:
     """`((i, j), (k, l))` as `[i, j, k, l]`."""
     if not isinstance(point, Iterable):
         raise IndexingError(f"MPO.at: expected an output and an input index, got {point!r}")
@@ -162,16 +136,51 @@ def _flattened(point: Any) -> list[Any]:
     return [i for part in parts for i in (part if isinstance(part, list | tuple) else [part])]
 
 
-def _dealt(layout: Layout, dims: Sequence[int]) -> list[Site]:
+def _digits_by_core(layout: Layout, dims: Sequence[int]) -> list[Site]:
     """The digits of `layout` on each of the legs of sizes `dims`."""
-    if tuple(dims) == layout._dims:
+    if tuple(dims) == site_dims(layout):
         return list(layout.sites)
-    solid = [site for site, d in zip(layout.sites, layout._dims) if d > 1][::-1]
+    solid = [site for site, d in zip(layout.sites, site_dims(layout)) if d > 1][::-1]
     dealt = [solid.pop() if d > 1 else () for d in dims]
-    dealt[-1] += tuple(digit for s, d in zip(layout.sites, layout._dims) if d == 1 for digit in s)
+    dealt[-1] += tuple(
+        digit for s, d in zip(layout.sites, site_dims(layout)) if d == 1 for digit in s
+    )
     return dealt
 
 
 def _joint(out: Layout, into: Layout, pairs: Pairs) -> Layout:
-    axes = [axis._renamed(primed(axis.name)) for axis in out.axes]
-    return Layout._of([*axes, *into.axes], [(*map(primed_digit, a), *b) for a, b in pairs])
+    axes = [rename_axis(axis, primed(axis.name)) for axis in out.axes]
+    return make_layout([*axes, *into.axes], [(*map(primed_digit, a), *b) for a, b in pairs])
+
+
+def make_mpo(
+    cores: Cores, out_layout: Layout, in_layout: Layout, error: Tensor | float = 0.0
+) -> MPO:
+    """From cores known to fit the layouts."""
+    mpo = object.__new__(MPO)
+    mpo._out, mpo._in = out_layout, in_layout
+    return with_cores(mpo, cores, error)
+
+
+def from_entries(state: State, shapes: Sequence[Sequence[int]], out: Layout, into: Layout) -> MPO:
+    """The inverse of `entries_of`, given each core's sizes out and in."""
+    cores = fit_sites(cores_of(state), [math.prod(shape) for shape in shapes])
+    split = [core.unflatten(1, shape) for core, shape in zip(cores, shapes)]
+    return make_mpo(split, out, into, error_of(state))
+
+
+def core_digits(mpo: MPO) -> Pairs:
+    """For each core, its digits out and in."""
+    legs = [
+        _digits_by_core(layout, [c.shape[leg] for c in mpo._cores])
+        for layout, leg in ((mpo._out, 1), (mpo._in, 2))
+    ]
+    return list(zip(*legs))
+
+
+def entries_of(mpo: MPO) -> State:
+    """The entries as an array over the output's axes and then the input's."""
+    joint = _joint(mpo._out, mpo._in, core_digits(mpo))
+    return make_state(
+        fit_sites([core.flatten(1, 2) for core in mpo._cores], site_dims(joint)), joint
+    )

@@ -7,25 +7,27 @@ from typing import TypeVar
 import numpy as np
 from torch import Tensor
 
-from ..binary.factorizer import in_range
-from ..binary.predicate import Predicate, all_of, any_of, index
-from ..config import limiting_rank, rank_limit
-from ..errors import LimitError
-from ..indices.axis import Axis
-from ..indices.layout import Layout
-from ..indices.placement import in_order
-from ..indices.window import FEW, Window, misfit, passes
-from ..kernels.algebra import added
-from ..kernels.cores import Cores, from_host
-from ..kernels.dense import unfolded
-from ..kernels.lossless import merge, pruned
-from ..kernels.measure import entries
-from ..kernels.operators import adjoint
-from ..kernels.permute import Permutation
-from .inputs import site_values, to_sites
-from .masks import indicator, masked
-from .relation import old_and_new, on_axis
-from .reorder import Route, followed, moves
+from ..axes.axis import Axis
+from ..axes.layout import Layout, named_axes, site_dims
+from ..axes.placement import sort_digits
+from ..axes.points import site_values
+from ..axes.window import FEW_POINTS, Window, split_step, step_residue
+from ..backend.arrays import from_numpy
+from ..common.errors import LimitError
+from ..common.settings import limiting_rank, rank_limit
+from ..factorizer.factorizer import in_range
+from ..factorizer.predicate import Predicate, all_of, any_of, index
+from ..ir.masks import apply_mask, indicator
+from ..ir.relation import old_and_new, on_axis
+from ..ir.route import Route, followed, moves
+from ..tt.algebra import direct_sum
+from ..tt.compress.exact import compress_exact, merge
+from ..tt.cores import Cores
+from ..tt.dense import exact_cores
+from ..tt.measure import entries
+from ..tt.operators import adjoint
+from ..tt.permute import Permutation
+from ..tt.site_order import to_sites
 
 Windows = Mapping[str, Window]
 T = TypeVar("T")
@@ -35,7 +37,7 @@ _FEW_POINTS, _LARGE_RANK = 2**16, 128
 
 def sliced_axes(axes: Mapping[str, Axis], windows: Windows) -> list[Axis]:
     """The axes that `windows` leave."""
-    left = (passes(a, windows[n])[-1][1] if n in windows else a for n, a in axes.items())
+    left = (split_step(a, windows[n])[-1][1] if n in windows else a for n, a in axes.items())
     return [axis for axis in left if axis]
 
 
@@ -43,9 +45,9 @@ def slicing(layout: Layout, windows: Windows) -> tuple[Route, Layout]:
     """The operators that read `windows`, one axis after another, and the layout that they leave."""
     path: Route = []
     for name in sorted(windows, key=lambda name: windows[name].size):
-        if not windows[name].whole(layout._named[name]):
-            for part, axis in passes(layout._named[name], windows[name]):
-                rule = _rule(layout._named[name], part)
+        if not windows[name].whole(named_axes(layout)[name]):
+            for part, axis in split_step(named_axes(layout)[name], windows[name]):
+                rule = _rule(named_axes(layout)[name], part)
                 structure = on_axis(layout, name, rule, axis, part.step)
                 path.append(structure.cores())
                 layout = structure.layout
@@ -56,7 +58,7 @@ def _rule(axis: Axis, part: Window) -> Predicate:
     i, j = old_and_new(axis.name)
     if part.drop:
         return i == part.start
-    if part.size <= FEW < misfit(axis, part.step):  # listing them tracks no carries
+    if part.size <= FEW_POINTS < step_residue(axis, part.step):  # listing them tracks no carries
         return any_of((j == k) & (i == part.start + part.step * k) for k in range(part.size))
     return i == part.start + part.step * j
 
@@ -78,7 +80,7 @@ def inside(windows: Windows) -> Predicate:
 
 def _somewhere(layout: Layout, windows: Windows, build: Callable[[Layout], T]) -> tuple[Layout, T]:
     """`build(layout)`, or where its digits are too scrambled for that, on sorted digits."""
-    ordered = in_order(layout, windows)
+    ordered = sort_digits(layout, windows)
     if ordered != layout:
         try:
             with limiting_rank(min(_SCRAMBLED_RANK, rank_limit())):
@@ -96,23 +98,23 @@ def _somewhere(layout: Layout, windows: Windows, build: Callable[[Layout], T]) -
 
 def read_windows(cores: Cores, layout: Layout, windows: Windows) -> tuple[list[Tensor], Layout]:
     """The state on `windows`, which name every axis."""
-    steps = math.prod(misfit(layout._named[name], w.step) for name, w in windows.items())
+    steps = math.prod(step_residue(named_axes(layout)[name], w.step) for name, w in windows.items())
     awkward = steps > 1 and steps * max(8, *[core.shape[-1] for core in cores]) > _LARGE_RANK
     if awkward and math.prod(w.size for w in windows.values()) <= _FEW_POINTS:
-        return _sampled(cores, layout, windows)
+        return _read_pointwise(cores, layout, windows)
     used, (path, result) = _somewhere(layout, windows, lambda where: slicing(where, windows))
     return followed(cores, moves(layout, used) + path, result)[0], result
 
 
-def _sampled(cores: Cores, layout: Layout, windows: Windows) -> tuple[list[Tensor], Layout]:
+def _read_pointwise(cores: Cores, layout: Layout, windows: Windows) -> tuple[list[Tensor], Layout]:
     """Few points far apart are cheaper to read one by one."""
-    result = Layout.interleaved(*sliced_axes(layout._named, windows))
+    result = Layout.interleaved(*sliced_axes(named_axes(layout), windows))
     lines = [w.start + w.step * np.arange(w.size).astype(object) for w in windows.values()]
     columns = [grid.ravel() for grid in np.meshgrid(*lines, indexing="ij")]
     values = site_values(columns, layout, len(columns[0]))
-    dense = entries(cores, [from_host(value).to(cores[0].device) for value in values])
+    dense = entries(cores, [from_numpy(value).to(cores[0].device) for value in values])
     vector = to_sites(dense.unflatten(-1, result.shape), result)
-    return pruned(unfolded(vector, result._dims)), result
+    return compress_exact(exact_cores(vector, site_dims(result))), result
 
 
 def write_windows(
@@ -133,5 +135,5 @@ def write_windows(
     used, (outside, new) = _somewhere(layout, windows, build)
     old = followed(cores, moves(layout, used), used)[0]
     # Merging keeps the mask's zeros exact, so assigning here again adds nothing to the ranks.
-    result = pruned(added([masked(outside, old), new]), merge)
+    result = compress_exact(direct_sum([apply_mask(outside, old), new]), merge)
     return followed(result, moves(used, layout), layout)[0]

@@ -3,30 +3,33 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NoReturn
 
 from torch import Tensor
 
-from ..arguments import sequence
-from ..errors import InputError, InputTypeError, LayoutError
-from ..indices.axis import Axis
-from ..indices.layout import Layout, as_layout
-from ..kernels import measure
-from ..kernels.accuracy import Goal, Rounded
-from ..kernels.algebra import multiplied, stacked
-from ..kernels.dense import contracted
-from ..kernels.drift import despite_drift
-from ..kernels.precision import full_precision
-from ..kernels.rounding import rounded
-from ..kernels.threads import one_host_thread
+from ..axes.axis import Axis
+from ..axes.layout import Layout, as_layout, axis_sizes
+from ..backend.arrays import common_dtype
+from ..backend.inputs import as_number, check_dense, is_number
+from ..backend.precision import full_precision
+from ..backend.threads import one_host_thread
+from ..common.arguments import sequence
+from ..common.errors import InputError, InputTypeError, LayoutError
+from ..cross.interpolate import cross_interpolate
+from ..ir.masks import zero_padding
+from ..ir.route import check_same_array
+from ..tt import measure
+from ..tt.algebra import hadamard, stack_cores
+from ..tt.budget import Approximation, Truncation
+from ..tt.compress.svd import round_cores
+from ..tt.cores import Cores
+from ..tt.dense import contract
+from ..tt.drift import despite_drift
+from ..tt.site_order import from_sites
 from . import analytic, arithmetic, construct, indexing
-from .broadcast import converted
-from .cross import interpolated
-from .inputs import as_number, check_dense, common, from_sites, is_number
-from .masks import visible
-from .reorder import check_same_array
-from .train import Train, check_device
+from .broadcast import convert_layout
+from .train import Train, check_device, cores_of, with_cores
 
 Domain = Mapping[str, tuple[float, float]] | None
 
@@ -43,17 +46,6 @@ class State(Train):
         self._cores = construct.from_cores(cores, self._layout)
 
     @classmethod
-    def _of(cls, cores: Sequence[Tensor], layout: Layout, error: Tensor | float = 0.0) -> State:
-        """From cores known to fit `layout`."""
-        state = object.__new__(cls)
-        state._cores, state._layout, state._error = list(cores), layout, error
-        return state
-
-    @classmethod
-    def _judged(cls, result: Rounded, layout: Layout, goal: Goal, what: str) -> State:
-        return cls._of(result.cores, layout, result.judged(goal, what))
-
-    @classmethod
     @full_precision
     def from_dense(
         cls,
@@ -66,7 +58,9 @@ class State(Train):
 
         With no layout the axes are called x, y, z, x3, x4 and so on, and are interleaved.
         """
-        return cls._judged(*construct.from_dense(array, layout, tol, max_rank), "State.from_dense")
+        return checked_state(
+            *construct.from_dense(array, layout, tol, max_rank), "State.from_dense"
+        )
 
     @classmethod
     @full_precision
@@ -87,20 +81,20 @@ class State(Train):
         """
         where = as_layout(layout, "State.from_function")
         with one_host_thread:
-            cores, error = interpolated(f, where, domain, tol, max_rank, pivots)
-        return cls._of(cores, where, error)
+            cores, error = cross_interpolate(f, where, domain, tol, max_rank, pivots)
+        return make_state(cores, where, error)
 
     @classmethod
     def full(cls, layout: Layout | Axis, value: Any) -> State:
         """`value` everywhere. A tensor gives its dtype and device."""
         where = as_layout(layout, "State.full")
-        return cls._of(construct.full(where, as_number(value, "State.full: value")), where)
+        return make_state(construct.full(where, as_number(value, "State.full: value")), where)
 
     @classmethod
     def delta(cls, layout: Layout | Axis, index: Any) -> State:
         """One at `index`, a tuple of ints, and zero elsewhere."""
         where = as_layout(layout, "State.delta")
-        return cls._of(construct.delta(where, index), where)
+        return make_state(construct.delta(where, index), where)
 
     @classmethod
     def exp(
@@ -111,7 +105,7 @@ class State(Train):
         With several axes, `rate` is a number for each, in order or by name.
         """
         where = as_layout(layout, "State.exp")
-        return cls._of(analytic.exponential(where, rate, offset, domain), where)
+        return make_state(analytic.exponential(where, rate, offset, domain), where)
 
     @classmethod
     def sin(
@@ -119,7 +113,7 @@ class State(Train):
     ) -> State:
         """`sin(frequency * x + phase)`, with the arguments of `exp`."""
         where = as_layout(layout, "State.sin")
-        return cls._of(analytic.wave(where, frequency, phase, domain, "sin"), where)
+        return make_state(analytic.wave(where, frequency, phase, domain, "sin"), where)
 
     @classmethod
     def cos(
@@ -127,29 +121,29 @@ class State(Train):
     ) -> State:
         """`cos(frequency * x + phase)`, with the arguments of `exp`."""
         where = as_layout(layout, "State.cos")
-        return cls._of(analytic.wave(where, frequency, phase, domain, "cos"), where)
+        return make_state(analytic.wave(where, frequency, phase, domain, "cos"), where)
 
     @classmethod
     def polynomial(cls, layout: Layout | Axis, coefficients: Any, domain: Domain = None) -> State:
         """`sum(coefficients[k] * x**k)`; with several axes, one dimension of powers for each."""
         where = as_layout(layout, "State.polynomial")
-        return cls._of(analytic.polynomial(where, coefficients, domain), where)
+        return make_state(analytic.polynomial(where, coefficients, domain), where)
 
     @classmethod
     def stack(cls, states: Iterable[State]) -> State:
         """A batch, in the first state's layout, from states whose ranks may differ."""
         listed = sequence(states, "State.stack: states")
-        if not listed or not all(isinstance(s, State) and not s._batch for s in listed):
+        if not listed or not all(isinstance(s, State) and not batch_shape(s) for s in listed):
             raise InputError("State.stack: expected one or more states, none of them a batch")
-        dtype = common(state.dtype for state in listed)
-        members = [listed[0]._aligned(state, "State.stack").to(dtype)._cores for state in listed]
-        return cls._of(stacked(members), listed[0].layout)
+        dtype = common_dtype(state.dtype for state in listed)
+        members = [cores_of(listed[0]._aligned(state, "State.stack").to(dtype)) for state in listed]
+        return make_state(stack_cores(members), listed[0].layout)
 
     def unbind(self) -> list[State]:
         """The members of a batch."""
-        if not self._batch:
+        if not batch_shape(self):
             raise InputError("unbind: this state is not a batch. Make one with State.stack.")
-        return [State._of(cores, self._layout, self._error) for cores in zip(*self._cores)]
+        return [make_state(cores, self._layout, self._error) for cores in zip(*self._cores)]
 
     @property
     def layout(self) -> Layout:
@@ -159,17 +153,13 @@ class State(Train):
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of `to_dense()`."""
-        return (*self._batch, *self._layout.shape)
-
-    @property
-    def _batch(self) -> tuple[int, ...]:
-        return tuple(self._cores[0].shape[:-3])
+        return (*batch_shape(self), *self._layout.shape)
 
     @full_precision
     def to_dense(self) -> Tensor:
         """The whole array."""
         check_dense(math.prod(self.shape), "to_dense")
-        return from_sites(contracted(self._cores), self._layout)
+        return from_sites(contract(self._cores), self._layout)
 
     @full_precision
     def at(self, points: Any) -> Tensor:
@@ -179,36 +169,38 @@ class State(Train):
     @full_precision
     def sum(self) -> Tensor:
         """The sum of all entries; for a batch, of each member's."""
-        return measure.summed(visible(self._cores, self._layout))
+        return measure.total(zero_padding(self._cores, self._layout))
 
     @full_precision
     def norm(self) -> Tensor:
         """The 2-norm; for a batch, of each member."""
-        return measure.norm(visible(self._cores, self._layout))
+        return measure.norm(zero_padding(self._cores, self._layout))
 
     @full_precision
     def inner(self, other: State) -> Tensor:
         """`sum(conj(self) * other)`."""
         first, second = self._paired(other, "inner")
-        return measure.inner(visible(first, self._layout), second)
+        return measure.inner(zero_padding(first, self._layout), second)
 
     @full_precision
     def round(self, tol: float | None = None, max_rank: int | None = None) -> State:
         """The state at the least ranks that keep the relative 2-norm error within `tol`."""
-        goal = Goal.of(tol, max_rank, self.dtype)
-        return State._judged(despite_drift(rounded, self._cores, goal), self._layout, goal, "round")
+        goal = Truncation.of(tol, max_rank, self.dtype)
+        return checked_state(
+            despite_drift(round_cores, self._cores, goal), self._layout, goal, "round"
+        )
 
     @full_precision
     def reorder(self, layout: Layout | Axis) -> State:
         """The same array in another layout or factorization; axes are matched by name."""
         target = as_layout(layout, "reorder")
         check_same_array(self._layout, target, "reorder")
-        cores, error = converted(self._cores, self._layout, target)
-        return State._of(cores, target, error)
+        cores, error = convert_layout(self._cores, self._layout, target)
+        return make_state(cores, target, error)
 
     def conj(self) -> State:
         """The complex conjugate."""
-        return State._of([core.conj().resolve_conj() for core in self._cores], self._layout)
+        return make_state([core.conj().resolve_conj() for core in self._cores], self._layout)
 
     def _aligned(self, other: State, what: str) -> State:
         if not isinstance(other, State):
@@ -223,10 +215,10 @@ class State(Train):
     def _paired(self, other: State, what: str) -> tuple[list[Tensor], list[Tensor]]:
         """Both states' cores, in this one's layout and a common dtype."""
         other = self._aligned(other, what)
-        if len({self._batch, other._batch} - {(), (1,)}) > 1:
+        if len({batch_shape(self), batch_shape(other)} - {(), (1,)}) > 1:
             raise LayoutError(f"{what}: the batches differ in size: {self.shape} and {other.shape}")
-        dtype = common([self.dtype, other.dtype])
-        return [c.to(dtype) for c in self._cores], [c.to(dtype) for c in other._cores]
+        dtype = common_dtype([self.dtype, other.dtype])
+        return [c.to(dtype) for c in self._cores], [c.to(dtype) for c in cores_of(other)]
 
     def _plus(self, other: Any, sign: int, what: str) -> State:
         if is_number(other):
@@ -234,7 +226,7 @@ class State(Train):
             both = cores, construct.full(self._layout, number)
         else:
             both = self._paired(other, what)
-        return State._of(arithmetic.combined(*both, sign), self._layout)
+        return make_state(arithmetic.add(*both, sign), self._layout)
 
     def __add__(self, other: Any) -> State:
         return self._plus(other, 1, "+")
@@ -246,12 +238,12 @@ class State(Train):
         return (-self)._plus(other, 1, "-")
 
     def __neg__(self) -> State:
-        return State._of([-self._cores[0], *self._cores[1:]], self._layout)
+        return make_state([-self._cores[0], *self._cores[1:]], self._layout)
 
     def __mul__(self, other: Any) -> State:
         if is_number(other):
-            return State._of(arithmetic.scaled(self._cores, other), self._layout)
-        return State._of(multiplied(*self._paired(other, "*")), self._layout)
+            return make_state(arithmetic.scale(self._cores, other), self._layout)
+        return make_state(hadamard(*self._paired(other, "*")), self._layout)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -259,16 +251,18 @@ class State(Train):
     def __truediv__(self, other: Any) -> State:
         if not is_number(other):
             raise InputTypeError(f"/: a state divides only by a number, got {type(other).__name__}")
-        return State._of(arithmetic.scaled(self._cores, other, divide=True), self._layout)
+        return make_state(arithmetic.scale(self._cores, other, divide=True), self._layout)
 
     @full_precision
     def __getitem__(self, key: Any) -> Any:
         found = indexing.get(self._cores, self._layout, key)
-        return found if isinstance(found, Tensor) else State._of(*found)
+        return found if isinstance(found, Tensor) else make_state(*found)
 
     @full_precision
     def __setitem__(self, key: Any, value: Any) -> None:
-        given = indexing.Value(value._cores, value._layout) if isinstance(value, State) else value
+        given = (
+            indexing.Value(cores_of(value), value._layout) if isinstance(value, State) else value
+        )
         self._cores, self._error = indexing.put(self._cores, self._layout, key, given), 0.0
 
     def __iter__(self) -> NoReturn:
@@ -280,8 +274,25 @@ class State(Train):
         raise InputTypeError("a State is not an array. Call to_dense() for one.")
 
     def __repr__(self) -> str:
-        batch = f"batch={self._batch[0]}, " if self._batch else ""
+        batch = f"batch={batch_shape(self)[0]}, " if batch_shape(self) else ""
         return (
-            f"<State {batch}axes={self._layout._sizes}, sites={len(self._cores)}, "
+            f"<State {batch}axes={axis_sizes(self._layout)}, sites={len(self._cores)}, "
             f"max rank={max(self.ranks, default=1)}, {self.dtype}, {self.device}>"
         )
+
+
+def make_state(cores: Cores, layout: Layout, error: Tensor | float = 0.0) -> State:
+    """From cores known to fit `layout`."""
+    state = object.__new__(State)
+    state._layout = layout
+    return with_cores(state, cores, error)
+
+
+def checked_state(result: Approximation, layout: Layout, goal: Truncation, what: str) -> State:
+    """The state of `result`, after a warning if it misses `goal`."""
+    return make_state(result.cores, layout, result.judged(goal, what))
+
+
+def batch_shape(state: State) -> tuple[int, ...]:
+    """`(members,)` for a batch, and otherwise `()`."""
+    return tuple(state._cores[0].shape[:-3])

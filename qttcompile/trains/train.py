@@ -2,22 +2,24 @@
 
 import copy
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..arguments import sequence
-from ..errors import InputError, LayoutError
-from ..kernels.cores import balanced
-from .inputs import DTYPES, as_tensor, common, following
+from ..backend.arrays import common_dtype, with_complex
+from ..backend.inputs import DTYPES, as_tensor
+from ..common.arguments import sequence
+from ..common.errors import InputError, LayoutError
+from ..tt.cores import Cores
+from ..tt.scaling import balance
 
 
 class Train:
     """The base of `State` and `MPO`."""
 
     __array_ufunc__ = None  # makes NumPy scalars defer to our own arithmetic
-    _cores: list[Tensor]
+    _cores: Cores
     _error: Tensor | float = 0.0
     _legs = 1  # physical legs of a core
 
@@ -53,19 +55,36 @@ class Train:
         probe = self._cores[0].new_empty(0, dtype=self.dtype.to_real()).to(*args, **kwargs)
         if probe.dtype not in DTYPES:
             raise InputError(f"to: dtype must be one of {DTYPES}, got {probe.dtype}")
-        dtype, cores = following(probe.dtype, self.dtype.is_complex), self._cores
+        dtype, cores = with_complex(probe.dtype, self.dtype.is_complex), self._cores
         if torch.finfo(dtype).bits < torch.finfo(self.dtype).bits:
             # One core's scale may not fit the narrower type although the train's does.
-            level = balanced([c.flatten(-1 - self._legs, -2) for c in cores])
+            level = balance([c.flatten(-1 - self._legs, -2) for c in cores])
             cores = [new.reshape(old.shape) for new, old in zip(level, cores)]
         result = copy.copy(self)
         result._cores = [core.to(probe.device, dtype) for core in cores]
         return result
 
 
-def checked_cores(
-    cores: Iterable[Any], ndims: Sequence[int], shape: str, what: str
-) -> list[Tensor]:
+T = TypeVar("T", bound=Train)
+
+
+def cores_of(train: Train) -> Cores:
+    """The cores, without the copy that `train.cores` makes."""
+    return train._cores
+
+
+def error_of(train: Train) -> Tensor | float:
+    """`train.error`, left on the device if it is there."""
+    return train._error
+
+
+def with_cores(train: T, cores: Cores, error: Tensor | float = 0.0) -> T:
+    """`train` itself, which now holds these cores."""
+    train._cores, train._error = list(cores), error
+    return train
+
+
+def check_cores(cores: Iterable[Any], ndims: Sequence[int], shape: str, what: str) -> list[Tensor]:
     """Finite tensors of one dtype on one device, whose bonds fit together."""
     listed = sequence(cores, f"{what}: cores")
     found = [as_tensor(core, f"{what}: cores[{k}]") for k, core in enumerate(listed)]
@@ -91,7 +110,7 @@ def checked_cores(
         bond = core.shape[-1]
     if bond != 1:
         raise LayoutError(f"{what}: the last core needs a right bond of 1, got {bond}")
-    dtype = common(core.dtype for core in found)
+    dtype = common_dtype(core.dtype for core in found)
     return [core.to(dtype) for core in found]
 
 

@@ -7,12 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qttcompile as qtt
-from benchmarks.workloads import pipeline_circuit
 from tests.reference import assert_close, noise, random_circuit, random_layout
 
 X, Y = qtt.Axis("x", 2**40), qtt.Axis("y", 2**40)
 PLANE = qtt.Layout.interleaved(X, Y)
 BLUR = qtt.Convolve("x", [0.25, 0.5, 0.25], "circular")
+
+
+def pipeline_circuit():
+    return qtt.Circuit(*[BLUR] * 16, qtt.Shift("x", 12345), qtt.Wavelet("x", "db4", levels=8))
 
 
 def left(circuit, layout=PLANE):

@@ -13,7 +13,7 @@ from numpy.polynomial import polynomial as series
 
 import qttcompile as qtt
 from qttcompile import Axis, Layout, State
-from qttcompile.kernels.dense import contracted
+from qttcompile.tt.dense import contract
 
 DOMAINS = st.sampled_from([{}, {"x": (-1, 2)}, {"x": (3, 1), "y": (-2.5, -1)}])
 
@@ -39,7 +39,7 @@ def check(state, truth):
     dense = state.to_dense()
     assert dense.numpy().dtype == truth.dtype
     np.testing.assert_allclose(dense, truth, rtol=0, atol=1e-13 * max(np.abs(truth).max(), 1))
-    assert contracted(state.cores).count_nonzero() <= dense.numel()  # none on the padding
+    assert contract(state.cores).count_nonzero() <= dense.numel()  # none on the padding
 
 
 @settings(max_examples=150)

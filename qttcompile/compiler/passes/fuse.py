@@ -8,11 +8,11 @@ from functools import cached_property
 from itertools import groupby
 from typing import Any
 
-from ...config import check_limit, rank_limit
-from ...gates.steps import Apply, Branches, Loop, Move, Step, rank_of, rounding
-from ...kernels import operators
-from ...kernels.cores import read
-from ...progress import progress
+from ...backend.arrays import to_numpy
+from ...common.progress import progress
+from ...common.settings import check_limit, rank_limit
+from ...ir.steps import Apply, Branches, Loop, Move, Step, rank_of, rounding
+from ...tt import operators
 from ..cost import grown, stage_cost
 
 _PRODUCT_RANK, _DELICATE_RANK = 700, 128  # before compression; larger ones take too long
@@ -29,7 +29,7 @@ def _credit(steps: Sequence[Step]) -> tuple[str, ...]:
 
 def product(first: Apply, second: Apply) -> Apply:
     """`second @ first`, compressed."""
-    cores = operators.composed(second.cores, first.cores)
+    cores = operators.compose(second.cores, first.cores)
     delicate = first.delicate or second.delicate
     both = Apply.compressed(cores, first.exponent + second.exponent, delicate)
     lost = (
@@ -37,7 +37,7 @@ def product(first: Apply, second: Apply) -> Apply:
         if math.isfinite(both.gain)
         else 0
     )
-    own = both.slack or rounding([read(core) for core in both.cores])
+    own = both.slack or rounding([to_numpy(core) for core in both.cores])
     # A square makes the same error twice; other errors are independent.
     inherited = 2 * first.slack if first is second else math.hypot(first.slack, second.slack)
     slack = math.hypot(own, inherited * 2**lost)
@@ -57,7 +57,7 @@ def total(terms: Sequence[Apply]) -> Apply:
         gap, count = small.exponent - large.exponent, len(small.cores)
         shares = [(gap * (k + 1)) // count - (gap * k) // count for k in range(count)]
         scaled = [core * 2.0 ** min(share, 1000) for core, share in zip(small.cores, shares)]
-        cores = operators.summed([large.cores, scaled])
+        cores = operators.add([large.cores, scaled])
         delicate = graded or small.delicate or large.delicate
         result = Apply.compressed(cores, large.exponent, delicate)
         result = result.changed(slack=result.slack + max(small.slack, large.slack))
@@ -147,7 +147,7 @@ class Fuser:
     def _pair(self, first: Apply, second: Apply) -> Apply | None:
         """Their product, unless it is too large to form or would lose accuracy."""
         budget = _DELICATE_RANK if first.delicate or second.delicate else _PRODUCT_RANK
-        rank, entries = operators.composed_size(second.cores, first.cores)
+        rank, entries = operators.compose_size(second.cores, first.cores)
         if (rank > budget and min(rank_of([first]), rank_of([second])) > 1) or entries > 2**25:
             return None
         both = product(first, second)

@@ -4,7 +4,7 @@ import math
 
 import networkx as nx
 
-from ...indices.axis import Axes
+from ...axes.axis import Axes
 from ..graph import Graph, rewired
 
 

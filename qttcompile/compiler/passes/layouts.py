@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 
-from ...config import limiting_rank, rank_limit
-from ...errors import LimitError
+from ...axes.layout import Layout, named_axes
+from ...common.errors import LimitError
+from ...common.settings import limiting_rank, rank_limit
 from ...gates.gate import Gate, Lower
-from ...gates.steps import Apply, Lowered, Step, from_route, rank_of
-from ...indices.layout import Layout
-from ...trains.reorder import route
+from ...ir.route import route
+from ...ir.steps import Apply, Lowered, Step, from_route, rank_of
 from ..cost import cost
 
 _CHEAP_RANK = 48  # up to this, no other layout is tried
@@ -67,7 +67,7 @@ def input_layouts(gates: Iterable[Gate], start: Layout) -> list[Layout]:
     found = [start, Layout.serial(*start.axes)]
     found += [Layout.fused(*start.axes)] if math.prod(max(a.bases) for a in start.axes) <= 8 else []
     for gate in gates:
-        if list(gate._out(start._named).values()) != list(start.axes):
+        if list(gate._out(named_axes(start)).values()) != list(start.axes):
             found += gate._layouts(start)
             break
         if len(found) < 16:

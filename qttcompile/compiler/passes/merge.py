@@ -1,7 +1,7 @@
 """Cancels and merges gates, reaching past those that they commute with."""
 
+from ...axes.axis import Axes
 from ...gates.gate import Gate
-from ...indices.axis import Axes
 from ..graph import Graph, gates_of, rewired
 
 _REACH = 32  # gates looked back over, which keeps the pass linear

@@ -1,8 +1,8 @@
 """Takes powers of gates by squaring, where gates merge, and writes short ones out."""
 
-from ...config import check_limit
+from ...axes.axis import Axes
+from ...common.settings import check_limit
 from ...gates.gate import Circuit, Gate, Power
-from ...indices.axis import Axes
 from ..graph import Graph, gates_of, rewired, wired
 from .merge import merge_pair, merged
 

@@ -1,0 +1,1 @@
+"""Matrices: decompositions, precision, threads, devices and the compiled sweeps."""

@@ -1,0 +1,45 @@
+"""Tensors and NumPy arrays, and the ways between them."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = NDArray[Any]
+
+
+norm_of = torch.linalg.vector_norm
+
+
+def to_numpy(tensor: Tensor) -> Array:
+    """The values on the host. On a GPU this waits for the device, so callers count their reads."""
+    return tensor.numpy(force=True)
+
+
+def from_numpy(array: Array) -> Tensor:
+    """A CPU tensor on `array`'s values, whatever the default device."""
+    return torch.from_numpy(np.asarray(array, order="C"))
+
+
+def is_tracked(tensors: Iterable[Tensor | None]) -> bool:
+    """Whether autograd is recording any of `tensors`."""
+    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+
+
+def eye_like(size: int, like: Tensor) -> Tensor:
+    """An identity matrix with the dtype and device of `like`."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def with_complex(dtype: torch.dtype, is_complex: bool) -> torch.dtype:
+    """The precision of `dtype`, made complex if need be."""
+    return dtype.to_complex() if is_complex else dtype
+
+
+def common_dtype(dtypes: Iterable[torch.dtype]) -> torch.dtype:
+    """The dtype that torch would promote all of `dtypes` to."""
+    return functools.reduce(torch.promote_types, dtypes)

@@ -1,0 +1,117 @@
+"""Matrix decompositions that fall back to LAPACK on the host when torch's fail."""
+
+import functools
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from ..common.errors import InputError
+from .arrays import from_numpy, to_numpy
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_on_host: ContextVar[bool] = ContextVar("on_host", default=False)
+
+
+class NotFinite(ArithmeticError):
+    """A sweep met NaN or inf."""
+
+
+def with_lapack_fallback(sweep: Callable[P, T]) -> Callable[P, T]:
+    """Rerun `sweep` with the host's decompositions if it meets NaN.
+
+    Sweeps notice NaN in values that they read anyway, so the guard costs no further read.
+    """
+
+    @functools.wraps(sweep)
+    def run(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return sweep(*args, **kwargs)
+        except NotFinite:
+            token = _on_host.set(True)
+        try:
+            return sweep(*args, **kwargs)
+        except NotFinite:
+            raise InputError(
+                "the state's cores or the operator's parameters hold NaN or inf, or overflow "
+                "their dtype. Check them with torch.isfinite, or use float64."
+            ) from None
+        finally:
+            _on_host.reset(token)
+
+    return run
+
+
+def _attempt(
+    matrix: Tensor, native: Callable[[Tensor], Any], host: Callable[[Any], Any]
+) -> tuple[Tensor, ...]:
+    if not _on_host.get():
+        try:
+            found: tuple[Tensor, ...] = native(matrix)
+            return found
+        except torch.cuda.OutOfMemoryError:
+            raise
+        except RuntimeError:  # LinAlgError and the drivers' own errors
+            pass
+    values = to_numpy(matrix)
+    if not np.isfinite(values).all():
+        raise NotFinite
+    members = [host(member) for member in values.reshape(-1, *values.shape[-2:])]
+    stacked = [np.stack(part).reshape(*values.shape[:-2], *part[0].shape) for part in zip(*members)]
+    return tuple(from_numpy(part).to(matrix.device) for part in stacked)
+
+
+def qr(matrix: Tensor) -> tuple[Tensor, ...]:
+    """The reduced Q and R."""
+    return _attempt(matrix, torch.linalg.qr, lambda m: scipy.linalg.qr(m, mode="economic"))
+
+
+def householder_qr(matrix: Tensor) -> tuple[Tensor, ...]:
+    """QR in Householder form, so that Q's columns are formed only as far as they are needed."""
+    return _attempt(matrix, torch.geqrf, lambda m: scipy.linalg.qr(m, mode="raw")[0])
+
+
+def _svd(matrix: Tensor) -> Any:
+    # cuSOLVER's default driver is Jacobi; torch's manual advises gesvd where precision matters.
+    if matrix.is_cuda and torch.version.hip is None:
+        return torch.linalg.svd(matrix, full_matrices=False, driver="gesvd")
+    return torch.linalg.svd(matrix, full_matrices=False)
+
+
+def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The left singular vectors and the singular values."""
+    rows, columns = matrix.shape[-2:]
+    if columns > 4 * rows and columns > 256:  # the right vectors would cost most of the time
+        matrix = _attempt(
+            matrix.mT,
+            lambda m: torch.linalg.qr(m, mode="r")[1:],
+            lambda m: scipy.linalg.qr(m, mode="economic")[1:],
+        )[0].mT
+    u, s, _ = _attempt(
+        matrix, _svd, lambda m: scipy.linalg.svd(m, full_matrices=False, lapack_driver="gesvd")
+    )
+    return u, s
+
+
+def leading_directions(matrix: Tensor) -> Tensor:
+    """The left singular vectors through the Gram matrix: quicker, but good to half the digits."""
+    if matrix.shape[-2] > 1.2 * matrix.shape[-1]:  # the smaller Gram matrix is worth a QR
+        return qr(matrix @ leading_directions(matrix.mH))[0]
+    return _attempt(matrix @ matrix.mH, torch.linalg.eigh, scipy.linalg.eigh)[1].flip(-1)
+
+
+def steered(basis: Tensor, matrix: Tensor, rest: Tensor) -> Tensor:
+    """`basis`, with the derivative that keeps it spanning `matrix`, where `rest = basis^H matrix`.
+
+    This stands in for the derivatives of QR and SVD, which are infinite or wrong at repeated and
+    zero singular values. It is exact wherever the rank is locally constant.
+    """
+    if not (matrix.requires_grad and torch.is_grad_enabled()):
+        return basis
+    turn: Tensor = (matrix - basis @ rest) @ torch.linalg.pinv(rest.detach())
+    return basis + (turn - turn.detach())

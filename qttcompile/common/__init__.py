@@ -1,0 +1,1 @@
+"""Errors, settings, argument checks and progress bars."""

@@ -1,0 +1,1 @@
+"""Cross interpolation on bare cores."""

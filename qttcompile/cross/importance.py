@@ -1,0 +1,146 @@
+"""Random points whose weighted values estimate a 2-norm over the whole array.
+
+Uniform points miss narrow features, so most are drawn from boxes of every size around given
+anchors, and each is weighted by the share of the array that it stands for (importance sampling).
+The boxes are in index space and wrap around, so they straddle the boundaries between digits.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend.arrays import Array
+from .sampler import Sampler
+
+LIGHTEST = 1e-100  # the least weight, whose square is still a float
+_UNIFORM = 384
+_THOROUGH, _BRIEF = 48, 6  # points near an anchor of either kind
+_WHOLE = 0.25  # the chance that a box of independent sides spans a given axis
+
+
+class Samples(NamedTuple):
+    """Points, their sites' values, `f` there, and weights whose squares sum to about one."""
+
+    points: Array
+    digits: Array  # (count, sites)
+    values: Array
+    weights: Array
+
+    @classmethod
+    def at(cls, sampler: Sampler, points: Array, weights: Array) -> "Samples":
+        """Evaluate `f` at `points`."""
+        return cls(points, sampler.digits(points), sampler(points), weights)
+
+    def take(self, chosen: Array | slice) -> "Samples":
+        """Some of the samples."""
+        return Samples(*[part[chosen] for part in self])
+
+    def join(self, *others: "Samples") -> "Samples":
+        """These samples and others."""
+        return Samples(*map(np.concatenate, zip(self, *others)))
+
+
+def uniform(sizes: Array, count: int, generator: np.random.Generator) -> Array:
+    """`count` points of an array of shape `sizes`."""
+    return _below(np.broadcast_to(sizes, (count, len(sizes))), generator)
+
+
+def _below(bounds: Array, generator: np.random.Generator) -> Array:
+    if bounds.dtype != object:
+        return generator.integers(bounds)
+    words = generator.integers(2**62, size=(bounds.max().bit_length() // 62 + 2, *bounds.shape))
+    found: Array = sum(word.astype(object) << 62 * k for k, word in enumerate(words)) % bounds
+    return found
+
+
+def _bit_lengths(numbers: Array) -> Array:
+    if numbers.dtype == object:
+        return np.asarray(np.frompyfunc(int.bit_length, 1, 1)(numbers), np.int64)
+    return np.asarray(np.frexp(numbers)[1])
+
+
+class ImportanceSampler:
+    """Draws samples. At level l, a box's side is about `2**-l` of its axis, or one point."""
+
+    def __init__(self, sampler: Sampler, generator: np.random.Generator) -> None:
+        self.sampler, self.generator = sampler, generator
+        sizes = sampler.sizes.tolist()
+        self.bits = _bit_lengths(sampler.sizes)
+        self.levels = int(self.bits.max()) + 1
+        sides = [
+            [
+                min((2 << max(bits - level, 0)) - 1, size)
+                for size, bits in zip(sizes, self.bits.tolist())
+            ]
+            for level in range(self.levels)
+        ]
+        self.sides = np.array(sides, sampler.integers)  # (level, axis)
+        # All densities are log2, and relative to the uniform one.
+        dense = np.array(
+            [[math.log2(n) - math.log2(s) for n, s in zip(sizes, row)] for row in sides]
+        )
+        each = -math.log2(self.levels)
+        self.cubes = np.logaddexp2.accumulate(dense.sum(1) + each)
+        self.slabs = np.logaddexp2(
+            np.logaddexp2.accumulate(dense + each + math.log2(1 - _WHOLE)), math.log2(_WHOLE)
+        )
+
+    def around(self, major: Array, minor: Array) -> Samples:
+        """Fresh samples: uniform ones, many near each `major` anchor, a few near each `minor`."""
+        sizes, generator = self.sampler.sizes, self.generator
+        anchors = np.concatenate([major, minor])
+        counts = np.repeat([_THOROUGH, _BRIEF], [len(major), len(minor)])
+        centres, count = anchors.repeat(counts, 0), counts.sum()
+        levels = generator.integers(self.levels, size=(count, len(sizes)))
+        # Half the boxes are cubes, for peaks; the others have independent sides, for ridges.
+        cube = generator.random((count, 1)) < 0.5
+        levels = np.where(cube, levels[:, :1], levels * (generator.random(levels.shape) > _WHOLE))
+        sides = self.sides[levels, np.arange(len(sizes))]
+        near = (centres - sides // 2 + _below(sides, generator)) % sizes
+        points = np.concatenate([uniform(sizes, _UNIFORM, generator), near])
+        density = np.logaddexp2(self._density(points, anchors, counts), math.log2(_UNIFORM))
+        return Samples.at(self.sampler, points, np.maximum(np.exp2(-density / 2), LIGHTEST))
+
+    def zoomed(self, starts: Array) -> Samples:
+        """Five adjacent points near each of `starts`, at a jump or a kink if there is one.
+
+        Each search runs along one axis from a random scale, and keeps the half whose second
+        difference is largest. A jump that is misplaced by one point shows nowhere else.
+        """
+        sizes = self.sampler.sizes
+        axes = self.generator.integers(len(sizes), size=len(starts))
+        levels = self.generator.integers(np.maximum(self.bits[axes] - 3, 1))
+        offsets = np.arange(-2, 3)[:, None] * np.eye(len(sizes), dtype=int)[axes, None]
+        offsets, centres = offsets.astype(sizes.dtype), starts.copy()
+        values = np.zeros((len(starts), 5), complex)
+        unread = np.ones((len(starts), 5), bool)
+        for level in range(int(levels.max()), -1, -1):
+            active = np.flatnonzero(levels >= level)
+            lines = centres[active, None] + (offsets[active] << level)
+            inside = ((lines >= 0) & (lines < sizes)).all(2)
+            lines = np.minimum(np.maximum(lines, 0), sizes - 1)
+            found = values[active]
+            found[unread[active]] = self.sampler(lines[unread[active]]) / 4
+            bends = np.abs(np.diff(found, 2)) * (inside[:, :-2] & inside[:, 2:])
+            each, best = np.arange(len(active)), bends.argmax(1)
+            centres[active] = lines[each, best + 1]
+            values[active, ::2] = found[each[:, None], best[:, None] + np.arange(3)]
+            unread[active, ::2] = False
+        points = lines.reshape(-1, len(sizes))
+        weight = max(math.exp(-math.log(self.sampler.total) / 2), LIGHTEST)
+        return Samples.at(self.sampler, points, np.full(len(points), weight))
+
+    def _density(self, points: Array, anchors: Array, counts: Array) -> Array:
+        """The density at `points` of `counts` draws near `anchors`."""
+        deepest, slabs = self.levels - 1, 0.0
+        shared: Array | int = deepest
+        for k, size in enumerate(self.sampler.sizes):
+            apart = np.abs(points[:, k] - anchors[:, k, None])
+            lengths = _bit_lengths(np.minimum(apart, size - apart))
+            level = np.where(lengths, self.bits[k] - lengths, deepest)  # of the least box
+            shared, slabs = np.minimum(shared, level), slabs + self.slabs[level, k]
+        logs = np.concatenate([self.cubes[shared], slabs])
+        top = logs.max(0)
+        found: Array = top + np.log2(np.tile(counts / 2, 2) @ np.exp2(logs - top))
+        return found

@@ -1,0 +1,231 @@
+"""A train from samples of a function: sweeps, each tested on fresh points, and a final rounding."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from ..axes.layout import Layout, site_dims
+from ..axes.points import as_points
+from ..backend.arrays import Array, from_numpy, to_numpy
+from ..common.errors import InputError
+from ..common.settings import check_limit, settings
+from ..ir.masks import zero_padding
+from ..tt.budget import Approximation, Truncation
+from ..tt.compress.exact import compress_exact
+from ..tt.compress.svd import round_cores
+from ..tt.dense import tt_svd
+from ..tt.measure import entries
+from ..tt.scaling import balance
+from ..tt.site_order import to_sites
+from .importance import LIGHTEST, ImportanceSampler, Samples
+from .leverage import leverage_samples
+from .row_basis import Cut
+from .sampler import WHAT, Sampler
+from .sweep import Sweep, cross_sweep
+
+_SMALL = 2**12  # up to this size, reading every point takes fewer calls than sweeping
+_MEDIUM = 2**20  # and up to this one it is the way out when sweeps are slow to converge
+_SLACK = 10  # times tol, for the error at one of the caller's pivots
+_AIM = 0.5  # of tol, for the interpolation; the rest is left for rounding and for sampling error
+_SWEEPS = 40
+_ZOOMS = (32, 128, 256, 1024)  # searches for jumps, in the first tests and in all later ones
+_PATIENCE = 4  # sweeps that improve nothing
+_USELESS = 0.1  # an error at which a result is not worth returning
+_ANCHORS = 128  # of the caller's pivots, in one survey
+
+
+def cross_interpolate(
+    f: Callable[..., Any], layout: Layout, domain: Any, tol: Any, max_rank: Any, pivots: Any
+) -> tuple[list[Tensor], float]:
+    """The cores of `f` on `layout`, and their estimated relative error."""
+    Truncation.of(tol, max_rank, torch.float64)  # refuse bad arguments before f is called
+    sampler = Sampler(f, layout, domain)
+    columns = as_points([] if pivots is None else pivots, layout, f"{WHAT}: pivots")
+    given = np.array(columns, sampler.integers).reshape(len(layout.axes), -1 if columns else 0).T
+    search = _Search(sampler, given, tol, max_rank) if sampler.total > _SMALL else None
+    if search is None or (found := search.converged()) is None:
+        result, goal = _from_every_point(sampler, given, tol, max_rank)
+    else:
+        result, goal = search.finished(*found), search.goal
+    return result.cores, float(result.judged(goal, WHAT))
+
+
+def _from_every_point(
+    sampler: Sampler, pivots: Array, tol: Any, max_rank: Any
+) -> tuple[Approximation, Truncation]:
+    """From the value at every point."""
+    layout = sampler.layout
+    points = np.indices(layout.shape).reshape(len(layout.axes), sampler.total).T
+    values = sampler(points.astype(sampler.integers)).reshape(layout.shape)
+    dense, size = from_numpy(values).to(sampler.dtype), _norm(values.ravel() / sampler.total**0.5)
+    vector, goal = to_sites(dense, layout), Truncation.of(tol, max_rank, dense.dtype)
+    result = tt_svd(vector, site_dims(layout), goal)
+    if len(pivots):
+        given = Samples.at(sampler, pivots, np.ones(len(pivots)))
+        if _pivot_error(result.cores, given, size) > _SLACK * goal.tol:
+            result = tt_svd(
+                vector, site_dims(layout), replace(goal, tol=goal.tol / sampler.total**0.5)
+            )
+    return result, goal
+
+
+def _pivot_error(cores: list[Tensor], given: Samples, size: float) -> float:
+    """The worst error at the caller's pivots, each against its own value or the typical `size`."""
+    if not len(given.points):
+        return 0.0
+    found = to_numpy(entries(cores, [from_numpy(values) for values in given.digits.T]))
+    scales = np.maximum(np.abs(given.values), max(size, np.finfo(np.float64).tiny))
+    return float((np.abs(found - given.values) / scales).max())
+
+
+def _norm(values: Array) -> float:
+    """The 2-norm, by a routine whose squares cannot overflow."""
+    return float(scipy.linalg.norm(values, check_finite=False))
+
+
+class _Search:
+    """Sweeps until fresh samples agree. The worst samples of each test steer the next sweep."""
+
+    def __init__(self, sampler: Sampler, pivots: Array, tol: Any, max_rank: Any) -> None:
+        self.sampler, self.generator = sampler, np.random.default_rng(0)
+        self.survey = ImportanceSampler(sampler, self.generator)
+        self.pivots = pivots
+        self.landmarks = np.stack([0 * sampler.sizes, sampler.sizes // 2])
+        first = self.survey.around(self._anchors(), pivots[:0])
+        sizes = np.abs(first.values) * first.weights
+        self.size = _norm(sizes)  # the root mean square of f
+        self.goal = Truncation.of(tol, max_rank, sampler.dtype)
+        self.given = first.take(slice(0))
+        if len(pivots):
+            self.given = Samples.at(sampler, pivots, np.ones(len(pivots)))
+        heaviest = np.argsort(sizes)[-4:]
+        self.known = first.take(heaviest)  # every sample that has ever been among the worst
+        self.held = first.take(heaviest[sizes[heaviest] > self.size / 8])
+        self.noise = 0.0  # of f's values, once it has driven a bond past the limit
+        self.cause, self.capped = "", False  # why the goal may be missed
+
+    def _anchors(self, *found: Array) -> Array:
+        anchors = [self.landmarks, self.generator.permutation(self.pivots)[:_ANCHORS], *found]
+        return np.concatenate(anchors)
+
+    def _pinned(self) -> Samples:
+        """The caller's pivots, weighted so that each is met to `tol`, however little it weighs."""
+        size = self.size or float(np.abs(self.given.values).max(initial=0)) or 1.0
+        weights = size / np.maximum(np.abs(self.given.values), size)
+        return self.given._replace(weights=np.maximum(weights, LIGHTEST))
+
+    def _tested(self, sweep: Sweep, number: int) -> float:
+        """The error of `sweep`; this also chooses the points that the next one must reproduce.
+
+        A function that has failed tests is likelier to hide more, so later tests are harder.
+        """
+        zooms = _ZOOMS[min(number, len(_ZOOMS) - 1)]
+        marks = self.sampler.points(leverage_samples(sweep.train, max(zooms, 64), self.generator))
+        guards = self.survey.zoomed(self.generator.permutation(marks)[:zooms])
+        marks = np.concatenate([self.generator.permutation(marks)[:48], guards.points[2::5][:128]])
+        fresh = self.survey.around(self._anchors(self.held.points[-4:]), marks)
+        samples = fresh.join(guards, self.known, self._pinned())
+        count, new = len(fresh.points), len(fresh.points) + len(guards.points)
+        sizes = np.abs(samples.values) * samples.weights
+        misses = np.abs(sweep.at(samples.digits) - samples.values) * samples.weights
+        self.size = max(_norm(sizes[:count]), float(sizes[: new + len(self.known.points)].max()))
+        # A point that is known to be wrong counts even if the fresh samples miss it.
+        missed = max(_norm(misses[:count]), float(misses[count:].max()))
+        worst = np.argsort(misses)[-(zooms // 4) :]
+        worst = worst[misses[worst] >= self.goal.tol * self.size / 1000]
+        self.held = self.known.join(samples.take(worst)) if number else samples.take(worst)
+        self.known = self.known.join(samples.take(worst[worst < new]))
+        return missed / self.size if self.size else float(missed > 0)
+
+    def converged(self) -> tuple[Sweep, float] | None:
+        """The best sweep and its error, or None if it is better to read every point."""
+        goal, limit = self.goal, settings.rank_limit
+        aim = max(_AIM * goal.tol, 8 * torch.finfo(self.sampler.dtype).eps)
+        share = aim / 8 / math.sqrt(len(self.sampler.steps))
+        # Interpolating beyond max_rank lets the final rounding choose the best directions.
+        cap = min(limit, 2 * goal.max_rank + 4) if goal.max_rank else limit
+        strict = not goal.max_rank or goal.max_rank > limit
+        sweep: Sweep | None = None
+        best, least, idle, widest = Sweep(False), math.inf, 0, 0
+        for number in range(_SWEEPS):
+            cut = Cut(share * self.size, self.noise, cap, strict)
+            held = self.held.join(self._pinned())
+            found = cross_sweep(self.sampler, sweep, held, cut, self.generator)
+            if found.rest and strict:
+                self._past_limit(found.rest)
+                continue
+            sweep = found
+            size, error = self.size, self._tested(sweep, number)
+            if error <= aim and number > 1:
+                error = self._tested(sweep, number + 1)
+            if error > aim and self.sampler.total <= min(_MEDIUM, 4 * self.sampler.calls):
+                return None
+            if self.size > 4 * size:  # a peak has come to light, which earlier tests missed
+                least = math.inf
+            stalled, growing = error > 0.7 * least, sweep.rank > 1.2 * widest
+            if error < least or not best.cores:
+                best, least = sweep, error
+            idle, widest = idle + 1 if stalled and not growing else 0, max(widest, sweep.rank)
+            self.capped |= bool(sweep.rest)
+            if error <= aim or idle >= (1 if sweep.rest or self.noise else _PATIENCE):
+                break
+            if 0 < 3 * sweep.rest < error * self.size:  # it has followed noise, and magnified it
+                self.noise = 1.5 * sweep.rest
+            elif not growing:
+                share /= 3
+        if least > aim and not self.cause:
+            self.cause = (
+                "the interpolation has not converged. "
+                "Raise tol, or name the points where f is least regular in pivots"
+            )
+        return best, least
+
+    def _past_limit(self, rest: float) -> None:
+        """Treat what the limit on ranks leaves over as noise, unless that is much of `f`."""
+        self.noise, limit = max(1.5 * rest, 4 * self.noise), settings.rank_limit
+        if self.noise > _USELESS * self.size:
+            what = WHAT + ": f does not compress in this layout, and needs a rank of {} or more"
+            check_limit("rank_limit", limit + 1, what, "Try another layout, pass max_rank")
+        self.cause = (
+            f"f holds noise, or detail that needs ranks past the limit of {limit}. "
+            "Raise tol or qtt.settings.rank_limit, or compute f more precisely"
+        )
+
+    def finished(self, sweep: Sweep, error: float) -> Approximation:
+        """The train, at the least ranks that keep both the tolerance and the caller's pivots."""
+        if not math.isfinite(error):
+            raise InputError(f"{WHAT}: the values of f are too large to interpolate. Scale f down.")
+        goal, dtype = self.goal, self.sampler.dtype
+        wide = torch.promote_types(dtype, torch.float64)
+        cores = zero_padding(
+            [from_numpy(core).to(wide) for core in sweep.train], self.sampler.layout
+        )
+        spare = (
+            0.6 * math.sqrt(goal.tol**2 - error**2) if error < goal.tol else min(error, 1e-3) / 2
+        )
+        result = round_cores(
+            balance(cores), replace(goal, tol=max(spare, np.finfo(np.float64).eps))
+        )
+        # One point among 2^100 weighs nothing in the 2-norm, so rounding may have dropped it.
+        lost = _pivot_error(result.cores, self.given, self.size)
+        if not result.capped and lost > _SLACK * max(goal.tol, error):
+            whole = balance(compress_exact(cores))
+            if all(goal.capped(core.shape[-1]) == core.shape[-1] for core in whole):
+                result = Approximation(whole)
+            else:
+                result.cut, result.capped = lost, True
+        result.cores = [core.to(dtype) for core in result.cores]
+        result.capped |= self.capped and error > goal.tol
+        # Without a tol, only `cut` is reported; under a cap, it is the part that the cap explains.
+        if result.capped or not goal.tol:
+            result.cut, error = math.hypot(result.cut, error), 0.0
+        precision = torch.finfo(dtype).eps / 2 * math.sqrt(len(cores)) if self.size else 0.0
+        result.noise = math.hypot(error, precision)
+        result.cause = self.cause if error > 100 * torch.finfo(dtype).eps else ""
+        return result

@@ -1,0 +1,50 @@
+"""Random points at which a train has structure, however little of its norm lies there."""
+
+import numpy as np
+
+from ..backend.arrays import Array
+from ..backend.pivoted import lapack
+
+
+def leverage_samples(cores: list[Array], count: int, generator: np.random.Generator) -> Array:
+    """The sites' values `(count, sites)` at points drawn by leverage, from each end in turn.
+
+    Each point takes one direction of one bond, all being equally likely. So a jump or a narrow
+    peak, which needs directions of its own, is drawn as often as a smooth background.
+    """
+    mirrored = [core.T for core in reversed(cores)]
+    return np.concatenate(
+        [_draw(cores, count // 2, generator), _draw(mirrored, count // 2, generator)[:, ::-1]]
+    )
+
+
+def _draw(cores: list[Array], count: int, generator: np.random.Generator) -> Array:
+    """Values by leverage on the left of a random bond, and uniform on its right."""
+    digits = generator.integers([core.shape[1] for core in cores], size=(count, len(cores)))
+    bases = _orthonormal(cores[:-1])
+    starts = np.sort(generator.integers(len(bases) or 1, size=count))[::-1]
+    chances = generator.random((len(bases), count))
+    vectors = np.zeros((count, bases[-1].shape[2] if bases else 0))  # (point, bond)
+    for k in reversed(range(len(bases))):
+        left, d, right = bases[k].shape
+        old, active = np.count_nonzero(starts > k), np.count_nonzero(starts >= k)
+        fresh = generator.standard_normal((active - old, right))
+        options = np.concatenate([vectors[:old], fresh]) @ bases[k].reshape(-1, right).T
+        options = options.reshape(active, left, d)
+        weights = np.square(np.abs(options)).sum(1).cumsum(1)
+        picked = (weights < chances[k, :active, None] * weights[:, -1:]).sum(1)
+        digits[:active, k] = picked
+        vectors = options[np.arange(active), :, picked] / np.sqrt(weights[:, -1:])
+    return digits
+
+
+def _orthonormal(cores: list[Array]) -> list[Array]:
+    factor, bases = np.ones((1, 1)), []
+    for core in cores:
+        block = (factor @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
+        block = block / (np.abs(block).max() or 1)
+        packed, scales, *_ = lapack("geqrf", block.dtype)(block)
+        basis = lapack("orgqr", block.dtype)(packed[:, : len(scales)], scales)[0]
+        bases.append(basis.reshape(len(factor), core.shape[1], -1))
+        factor = basis.conj().T @ block
+    return bases

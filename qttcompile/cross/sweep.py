@@ -1,0 +1,195 @@
+"""One sweep of tensor cross interpolation.
+
+At each bond the rows are the partial points kept so far, extended by one site. The columns are the
+previous sweep's rows, as in the two-site method (Savostyanov and Oseledets, "Fast adaptive
+interpolation of multi-dimensional arrays in tensor train format"), and the far ends of some whole
+points; random ones are added until they outnumber the rank. A pivoted QR picks the rows that span
+the others, and the coefficients are the core. A whole point that is a column at every bond is
+reproduced, even if none of its rows is picked.
+
+Rows and columns are weighted by the share of the array that they stand for, so the ranks follow
+the 2-norm, and a tall narrow peak is not resolved into its rounding noise.
+"""
+
+import functools
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..backend.arrays import Array
+from ..common.progress import progress
+from ..common.settings import check_memory
+from .importance import LIGHTEST, Samples, uniform
+from .row_basis import Cut, RowBasis
+from .sampler import WHAT, Sampler
+
+_EDGE = 0.2  # the weight of the first and last columns, between which any single jump lies
+
+
+class Side(NamedTuple):
+    """Partial points on one side of a bond, and their weights."""
+
+    points: Array
+    weights: Array
+
+
+@dataclass
+class Sweep:
+    """What a sweep found. Its lists run in the direction of the sweep."""
+
+    backward: bool
+    cores: list[Array] = field(default_factory=list)
+    sides: list[Side] = field(default_factory=list)
+    rest: float = 0.0  # where the cap on ranks has cut, the size of what it left of each value
+
+    @property
+    def train(self) -> list[Array]:
+        """The cores from left to right."""
+        return [core.T for core in reversed(self.cores)] if self.backward else self.cores
+
+    @property
+    def rank(self) -> int:
+        """The largest rank."""
+        return int(max(core.shape[2] for core in self.cores))
+
+    def at(self, digits: Array) -> Array:
+        """The values at points given as `(count, sites)`."""
+        rows = np.ones((len(digits), 1))
+        for core, values in zip(self.cores, digits.T[::-1] if self.backward else digits.T):
+            rows = _advance(rows, core, values)
+        return rows[:, 0]
+
+
+def _advance(rows: Array, core: Array, values: Array) -> Array:
+    left, d, right = core.shape
+    if d > max(left, 8):
+        return np.asarray(np.einsum("pl,lpr->pr", rows, core[:, values]))
+    options = (rows @ core.reshape(left, -1)).reshape(-1, right)
+    return options.take(np.arange(0, len(options), d) + values, 0)
+
+
+def _far_ends(steps: list[Array], digits: Array) -> Array:
+    """`(site, count, axes)`: the part of each point that lies on that site and those after it."""
+    parts = np.stack([step[values] for step, values in zip(steps, digits.T)])
+    return parts[::-1].cumsum(0)[::-1]
+
+
+class _Columns:
+    """Partial points that stand for all those beyond a bond."""
+
+    def __init__(self, sampler: Sampler, way: int, generator: np.random.Generator) -> None:
+        self.sampler, self.way, self.generator = sampler, way, generator
+        self.steps = sampler.steps[::way]
+        self.counts = np.array([len(step) for step in self.steps[::-1]], object).cumprod()[::-1]
+        self.digits = np.zeros((0, len(self.steps)), int)  # of random points
+        self.ends = _far_ends(self.steps, self.digits)
+
+    def random(self, site: int, count: int) -> Side:
+        """From `site` on. A larger `count` gives the same ones and more.
+
+        They take the values of the nearest sites in turn, since gaps there cost the most.
+        """
+        if count > len(self.digits):
+            points = uniform(self.sampler.sizes, max(count, 96), self.generator)
+            digits = self.sampler.digits(points)[:, :: self.way]
+            self.digits = np.concatenate([self.digits, digits])
+            self.ends = np.concatenate([self.ends, _far_ends(self.steps, digits)], 1)
+        found = plain = self.ends[site, :count]
+        numbers, period = np.arange(count), 1
+        for step, values in zip(self.steps[site:], self.digits[:count].T[site:]):
+            if period >= count:
+                break
+            turns, cells = np.divmod(numbers, period)
+            found = found + (step[(values[cells] + turns) % len(step)] - step[values])
+            period *= len(step)
+        if self.sampler.padded:
+            found = np.where((found < self.sampler.sizes).all(1, keepdims=True), found, plain)
+        return Side(found, np.full(count, max(count, 1) ** -0.5))
+
+    def every(self, site: int) -> Side:
+        """All of them, from `site` on."""
+        points = functools.reduce(_extend, self.steps[site:])
+        return Side(points, np.full(len(points), len(points) ** -0.5))
+
+
+def _extend(points: Array, step: Array) -> Array:
+    return np.asarray(points[:, None] + step).reshape(-1, points.shape[1])
+
+
+def _join(*sides: Side) -> Side:
+    return Side(*map(np.concatenate, zip(*sides)))
+
+
+def cross_sweep(
+    sampler: Sampler,
+    previous: Sweep | None,
+    held: Samples,
+    cut: Cut,
+    generator: np.random.Generator,
+) -> Sweep:
+    """A sweep against the direction of `previous`, which reproduces the points `held`.
+
+    Under a strict cut it ends, unfinished, at the first bond that needs more than the cap.
+    """
+    sweep = Sweep(previous is not None and not previous.backward)
+    way = -1 if sweep.backward else 1
+    columns = _Columns(sampler, way, generator)
+    steps, digits = columns.steps, held.digits[:, ::way]
+    edges = np.array([[0] * len(steps), [len(step) - 1 for step in steps]])
+    ends = _far_ends(steps, np.concatenate([digits, edges]))
+    kept = np.zeros_like(steps[0][:1])
+    gram = np.ones((1, 1))  # of the functions that interpolate from the kept rows
+    paths = held.weights[:, None]  # those functions at the held points, times the points' weights
+    for k in progress(range(len(steps) - 1), WHAT):
+        d, reach = len(steps[k]), np.abs(paths)
+        shares = np.sqrt(np.abs(gram.diagonal()) / d) + LIGHTEST
+        scales = np.maximum(shares, reach.max(0, initial=0))
+        rows = Side(_extend(kept, steps[k]), scales.repeat(d))
+        fixed = Side(ends[k + 1], np.concatenate([(reach / scales).max(1), (_EDGE, _EDGE)]))
+        earlier = previous.sides[-1 - k] if previous else columns.random(k + 1, 0)
+        count = 0 if previous else _enough(len(kept))
+        basis = _sample_basis(rows, fixed, earlier, columns, k + 1, count, cut)
+        if basis.capped:
+            sweep.rest = max(sweep.rest, basis.rest())
+            if cut.strict:
+                return sweep
+        chosen, mix = basis.interpolation()
+        core = mix.reshape(len(kept), d, -1)
+        gram = mix.conj().T @ (gram @ core.reshape(len(kept), -1)).reshape(mix.shape) / d
+        paths, kept = _advance(paths, core, digits[:, k]), rows.points[chosen]
+        sweep.cores.append(core)
+        # The next sweep's columns: the chosen rows, and some of the others.
+        others = generator.permutation(np.flatnonzero(np.bincount(chosen, minlength=len(mix)) == 0))
+        others = others[: len(chosen) + 8 if previous else len(chosen) // 8 + 4]
+        weights = np.concatenate([np.sqrt(np.abs(gram.diagonal())), shares[others // d]])
+        sweep.sides.append(Side(np.concatenate([kept, rows.points[others]]), weights))
+    sweep.cores.append(sampler.crossed(steps[-1], kept)[..., None])
+    return sweep
+
+
+def _enough(rank: int) -> int:
+    """How many columns to sample for `rank`. With none to spare, the fit would magnify errors."""
+    return rank + rank // 3 + 5
+
+
+def _sample_basis(
+    rows: Side, fixed: Side, earlier: Side, columns: _Columns, site: int, count: int, cut: Cut
+) -> RowBasis:
+    """The basis for `rows`, from `count` random columns or more."""
+    sampler = columns.sampler
+    values, eps = np.zeros((0, len(rows.points))), torch.finfo(sampler.dtype).eps
+    while True:
+        total = count + len(earlier.points)
+        if complete := columns.counts[site] <= total + total // 4:
+            far, values = _join(fixed, columns.every(site)), values[: len(fixed.points)]
+        else:
+            far = _join(fixed, earlier, columns.random(site, count))
+        check_memory(len(rows.points) * len(far.points) * (48 + 8 * len(sampler.sizes)), WHAT)
+        values = np.concatenate([values, sampler.crossed(rows.points, far.points[len(values) :])])
+        basis = RowBasis(values, rows.weights, far.weights, cut, eps)
+        rank = basis.rank
+        if complete or rank == len(rows.points) or total > rank + rank // 8 + 2:
+            return basis
+        count = _enough(rank) - len(earlier.points)

@@ -1,0 +1,1 @@
+"""The graph of gates, and the steps that gates become."""

@@ -1,0 +1,120 @@
+"""Operator cores from a predicate and a list of which digits meet on each site.
+
+An operator may have a third leg, for taps. Its binary structure is then kept apart from the train
+of weights on that leg, so that the structure can be cached and the weights trained.
+"""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..axes.axis import Digit
+from ..backend.arrays import Array, from_numpy
+from ..common.repeats import map_distinct
+from ..common.settings import check_limit
+from ..factorizer.factorizer import dense_cores
+from ..factorizer.formula import Bound
+from ..tt.algebra import hadamard_core
+from ..tt.cores import Cores
+from ..tt.operators import drop_empty_sites
+
+_CURE = "Use smaller bases, or fewer digits on a site"
+
+
+class Slot(NamedTuple):
+    """The digits on a site's legs. A digit on two legs has the same value on both."""
+
+    out: tuple[Digit, ...] = ()
+    into: tuple[Digit, ...] = ()
+    taps: tuple[Digit, ...] = ()
+
+
+class SparseCore(NamedTuple):
+    """One site's structure: `values[:, n, :]` adds to entry `places[n]`, times weight `taps[n]`."""
+
+    values: Tensor
+    places: Tensor | None  # None without taps, when `values` is the core itself
+    taps: Tensor | None
+    shape: tuple[int, int]  # (out, in)
+
+
+@functools.lru_cache(maxsize=1024)
+def _indices(bases: tuple[int, ...], *legs: tuple[int, ...]) -> Array:
+    """For every value of the digits, the flat index on each of `legs`."""
+    strides = np.zeros((len(bases), len(legs), 1, 1), np.int64)
+    for n, leg in enumerate(legs):
+        stride = 1
+        for k in reversed(leg):
+            strides[k, n], stride = strides[k, n, 0, 0] + stride, stride * bases[k]
+    found = np.zeros((len(legs), 1), np.int64)
+    for base, steps in zip(bases, strides):
+        found = (found[:, :, None] + steps * np.arange(base)).reshape(len(legs), -1)
+    return found
+
+
+def sparse_operator(
+    slots: Sequence[Slot], bases: Mapping[Digit, int], bound: Bound | None
+) -> list[SparseCore]:
+    """The structure of the operator that is 1 where `bound` holds, or everywhere without one.
+
+    Sites that are alike share one object.
+    """
+    labels = [list(dict.fromkeys(slot.out + slot.into + slot.taps)) for slot in slots]
+    known = bound.bases if bound else {}
+    reads = [[digit for digit in digits if digit in known] for digits in labels]
+    sizes = [tuple(map(bases.__getitem__, digits)) for digits in labels]
+    most = max(map(math.prod, sizes))
+    check_limit("dense_limit", 8 * most, "a site's operator needs {} entries", _CURE)
+    cores = dense_cores(bound, reads) if bound else [np.ones((1, 1, 1))] * len(slots)
+    done: dict[tuple[Any, ...], SparseCore] = {}
+    sites = []
+    for slot, digits, read, core, own in zip(slots, labels, reads, cores, sizes):
+        legs = [tuple(map(digits.index, leg)) for leg in (read, *slot)]
+        if (key := (id(core), own, *legs)) not in done:
+            done[key] = _site(core, own, *legs)
+        sites.append(done[key])
+    return sites
+
+
+def _site(core: Array, bases: tuple[int, ...], *legs: tuple[int, ...]) -> SparseCore:
+    """`core` on a site; `legs` number its own digits, then the output's, input's and taps'."""
+    read, out, into, taps = legs
+    rows, columns = (math.prod([bases[k] for k in leg]) for leg in (out, into))
+    if not taps and len(read) == len(out) + len(into):
+        return SparseCore(from_numpy(core), None, None, (rows, columns))
+    total = math.prod(bases)
+    size = 8 * len(core) * max(total, rows * columns) * core.shape[2]
+    check_limit("memory_limit", size, "a site's operator needs {} bytes", _CURE)
+    source = _indices if total <= 4096 else _indices.__wrapped__
+    picks, places, weights = source(bases, read, out + into, taps)
+    if taps:
+        values = from_numpy(core.take(picks, 1))
+        return SparseCore(values, from_numpy(places), from_numpy(weights), (rows, columns))
+    dense = np.zeros((len(core), rows * columns, core.shape[2]))
+    dense[:, places] = core[:, picks]
+    return SparseCore(from_numpy(dense), None, None, (rows, columns))
+
+
+def apply_weights(sites: Sequence[SparseCore], weights: Cores | None = None) -> list[Tensor]:
+    """The operator's cores, given a core of weights for each site if there are taps."""
+    if weights is None:
+        return drop_empty_sites(
+            map_distinct(lambda site: site.values.unflatten(1, site.shape), sites)
+        )
+    cores = []
+    for (core, places, taps, shape), weight in zip(sites, weights):
+        size = core.numel() * weight.shape[0] * weight.shape[2] * weight.element_size()
+        check_limit("memory_limit", size, "a site's operator needs {} bytes", "Round the kernel")
+        core = core.to(weight.device, weight.dtype)
+        core = hadamard_core(
+            core, weight if taps is None else weight.index_select(1, taps.to(core.device))
+        )
+        if places is not None:
+            empty = core.new_zeros(core.shape[0], math.prod(shape), core.shape[2])
+            core = empty.index_add_(1, places.to(core.device), core)
+        cores.append(core.unflatten(1, shape))
+    return drop_empty_sites(cores)

@@ -1,1 +1,0 @@
-"""Numerics on bare lists of cores; nothing here knows an axis name."""

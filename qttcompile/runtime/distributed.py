@@ -1,0 +1,195 @@
+"""One batch, shared out among the processes of a `torch.distributed` group."""
+
+import math
+import os
+import warnings
+from dataclasses import dataclass, field
+from typing import Any, overload
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ..backend.arrays import is_tracked
+from ..backend.inputs import as_tensor
+from ..common.errors import AccuracyWarning, InputError, InputTypeError, QTTError, warn_accuracy
+from ..trains.state import State, batch_shape, make_state
+from ..trains.train import cores_of
+from ..tt.budget import Truncation
+from ..tt.cores import Cores
+from .program import Program
+
+__all__ = ["run"]
+
+
+@dataclass
+class _Summary:
+    """What a process tells the others before any tensor is sent."""
+
+    failure: str = ""
+    task: dict[str, Any] = field(default_factory=dict)  # must be the same everywhere
+    probe: float = 0.0  # the first member's norm, which tells most different batches apart
+    shapes: list[tuple[int, ...]] = field(default_factory=list)
+    error: float = 0.0
+    inaccuracies: list[str] = field(default_factory=list)
+
+
+@overload
+def run(
+    program: Program,
+    batch: State,
+    tol: float | None = None,
+    max_rank: int | None = None,
+    group: Any = None,
+) -> State: ...
+
+
+@overload
+def run(
+    program: Program,
+    batch: Any,
+    tol: float | None = None,
+    max_rank: int | None = None,
+    group: Any = None,
+) -> Tensor: ...
+
+
+def run(
+    program: Program,
+    batch: Any,
+    tol: float | None = None,
+    max_rank: int | None = None,
+    group: Any = None,
+) -> Any:
+    """`program(batch, tol, max_rank)`, with the members shared out over a process group.
+
+    Every process of `group` (by default, all) calls this with the same program and the same batch:
+    a batched `State`, or a dense array that is split along its first dimension. Each gets the whole
+    result in order, and every `AccuracyWarning`. If one raises, all do. With no process group the
+    batch runs here.
+
+    Gradients do not cross processes, so a call that autograd would record is refused. Use
+    `torch.no_grad()`, or train with `DistributedDataParallel(program)`.
+    """
+    if not (dist.is_available() and dist.is_initialized()):
+        if "RANK" in os.environ and "WORLD_SIZE" in os.environ:
+            raise InputError(
+                "distributed.run: RANK and WORLD_SIZE are set, as by torchrun, but there is no "
+                "process group. Call torch.distributed.init_process_group() first."
+            )
+        batch = _check_batch(program, batch)
+        return program(batch, tol, max_rank)
+    if (rank := dist.get_rank(group)) < 0:
+        raise InputError("distributed.run: this process is not in `group`, so it must not call")
+    try:
+        batch = _check_batch(program, batch)
+        parts, summary = _own_share(program, batch, tol, max_rank, rank, dist.get_world_size(group))
+    except Exception as error:
+        _exchange(_Summary(f"{type(error).__name__}: {error}"), group)  # the others are waiting
+        raise
+    summaries = _exchange(summary, group)
+    _check_agreement(summaries, parts[0].dtype)
+    each = zip(*[summary.shapes for summary in summaries])
+    whole = [_gather(part, shapes, group) for part, shapes in zip(parts, each)]
+    # Last of all, since a filter may turn a warning into an error.
+    for message in dict.fromkeys(text for summary in summaries for text in summary.inaccuracies):
+        warn_accuracy(message)
+    if not isinstance(batch, State):
+        return whole[0]
+    return make_state(whole, program.out_layout, max(summary.error for summary in summaries))
+
+
+def _tensors(value: State | Tensor) -> Cores:
+    return cores_of(value) if isinstance(value, State) else [value]
+
+
+def _check_batch(program: Program, batch: Any) -> State | Tensor:
+    if not isinstance(program, Program):
+        raise InputTypeError(
+            f"distributed.run: expected a Program, got {type(program).__name__}. "
+            "Make one with qtt.compile(circuit, layout)."
+        )
+    checked: State | Tensor
+    if isinstance(batch, State):
+        checked, batched = batch, bool(batch_shape(batch))
+    else:
+        checked = as_tensor(batch, "distributed.run: batch", finite=False)
+        batched = checked.ndim > len(program.in_layout.axes)
+    if not batched or not checked.shape[0]:
+        raise InputError(
+            f"distributed.run: expected a batch of one or more arrays of shape "
+            f"{program.in_layout.shape}, got shape {tuple(checked.shape)}. "
+            "Make one with State.stack or torch.stack."
+        )
+    if is_tracked([*_tensors(checked), *program._tensors().values()]):
+        raise InputError(
+            "distributed.run: the batch or the program requires a gradient, and gradients do not "
+            "cross processes. Call it under torch.no_grad(), or train with "
+            "DistributedDataParallel(program)."
+        )
+    return checked
+
+
+def _members(batch: State | Tensor, start: int, stop: int) -> State | Tensor:
+    parts = [tensor[start:stop] for tensor in _tensors(batch)]
+    return make_state(parts, batch.layout) if isinstance(batch, State) else parts[0]
+
+
+def _own_share(
+    program: Program, batch: State | Tensor, tol: Any, max_rank: Any, rank: int, processes: int
+) -> tuple[list[Tensor], _Summary]:
+    start, stop = (batch.shape[0] * k // processes for k in (rank, rank + 1))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        # A process with no share runs one member and keeps none, to learn the dtype and shapes.
+        result = program(_members(batch, start, max(stop, start + 1)), tol, max_rank)
+    summary = _Summary(error=result.error if isinstance(result, State) else 0.0)
+    for warning in caught:
+        if issubclass(warning.category, AccuracyWarning):
+            summary.inaccuracies.append(str(warning.message))
+        else:
+            warnings.warn(warning.message, stacklevel=3)
+    parts = [tensor[: stop - start] for tensor in _tensors(result)]
+    summary.shapes = [tuple(part.shape) for part in parts]
+    summary.probe = float(_members(batch, 0, 1).norm())
+    summary.task = {
+        "kind of batch": type(result).__name__,
+        "batch's shape": tuple(batch.shape),
+        "result's dtype": str(result.dtype),
+        "output layout": repr(program.out_layout),
+        "tol or max_rank": Truncation.of(tol, max_rank, batch.dtype),
+    }
+    return parts, summary
+
+
+def _exchange(summary: _Summary, group: Any) -> list[_Summary]:
+    summaries = [summary] * dist.get_world_size(group)
+    dist.all_gather_object(summaries, summary, group)
+    return summaries
+
+
+def _check_agreement(summaries: list[_Summary], dtype: torch.dtype) -> None:
+    """Every process sees the same summaries, so either all raise here or none does."""
+    for rank, summary in enumerate(summaries):
+        if summary.failure:
+            raise QTTError(f"distributed.run: rank {rank} raised {summary.failure}")
+    first, slack = summaries[0], math.sqrt(torch.finfo(dtype).eps)
+    for rank, summary in enumerate(summaries[1:], 1):
+        pairs = [(name, first.task[name], own) for name, own in summary.task.items()]
+        if not math.isclose(first.probe, summary.probe, rel_tol=slack):
+            pairs.append(("first member's norm", first.probe, summary.probe))
+        for name, theirs, own in pairs:
+            if theirs != own:
+                raise InputError(
+                    f"distributed.run: every rank must pass the same arguments, but the {name} is "
+                    f"{theirs} on rank 0 and {own} on rank {rank}"
+                )
+
+
+def _gather(part: Tensor, shapes: tuple[tuple[int, ...], ...], group: Any) -> Tensor:
+    """Every process's `part` along the first dimension, with zeros to make the bonds equal."""
+    padded = part.new_zeros([max(sizes) for sizes in zip(*shapes)])
+    padded[tuple(map(slice, part.shape))] = part
+    received = [torch.empty_like(padded) for _ in shapes]
+    dist.all_gather(received, padded, group)
+    return torch.cat([tensor[: shape[0]] for tensor, shape in zip(received, shapes)])

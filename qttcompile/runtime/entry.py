@@ -1,0 +1,101 @@
+"""The compiler's entry points."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable, Iterable
+from typing import Any, overload
+
+import torch
+from torch import Tensor
+
+from ..axes.axis import Axis, by_name
+from ..axes.layout import Layout, as_layout, default_layout, named_axes
+from ..backend.inputs import as_tensor
+from ..backend.threads import one_host_thread
+from ..common.arguments import integer, sequence
+from ..common.errors import InputTypeError
+from ..common.settings import limiting_rank, settings
+from ..compiler.schedule import Scheduler
+from ..gates.gate import Circuit, Gate, as_gate
+from ..ir.route import check_same_array
+from ..trains.state import State
+from .program import Program
+
+_CACHED_PROGRAMS, _CACHED_ENTRIES = 32, 2**25
+_programs: OrderedDict[Hashable, tuple[Program, int]] = OrderedDict()
+_lock = threading.Lock()
+
+
+def compile(
+    circuit: Gate,
+    layout: Layout | Axis | Iterable[Axis],
+    out_layout: Layout | Axis | None = None,
+    optimize: bool = True,
+    state_rank: int = 32,
+    rank_limit: int = 1024,
+) -> Program:
+    """A `Program` that applies `circuit` to states on `layout`.
+
+    Given a list of axes, the compiler chooses the input's layout too, and without `out_layout` it
+    leaves the output in whichever is cheapest. `state_rank` is the rank that the cost model plans
+    for. No operator gets a rank above `rank_limit`. `optimize=False` keeps the gates apart.
+    """
+    if isinstance(layout, State):
+        raise InputTypeError("compile: expected a layout, got a State. Pass state.layout.")
+    start: Layout | list[Axis]
+    if isinstance(layout, Layout | Axis):
+        start = as_layout(layout, "compile")
+        axes = named_axes(start)
+    else:
+        axes = by_name(sequence(layout, "compile: layout"), "compile: layout")
+        start = list(axes.values())
+    gates, after = as_gate(circuit, "compile: circuit")._flat(axes)
+    end = None if out_layout is None else as_layout(out_layout, "compile: out_layout")
+    if end is not None:
+        check_same_array(end, Layout.serial(*after.values()), "compile: out_layout")
+    scheduler = Scheduler(bool(optimize), integer(state_rank, "compile: state_rank", 1))
+    limit = integer(rank_limit, "compile: rank_limit", 1)
+    # A program compiled under inference mode must still be fit for autograd later.
+    with torch.inference_mode(False), torch.no_grad(), limiting_rank(limit), one_host_thread:
+        return Program(scheduler.schedule(gates, start, end))
+
+
+@overload
+def run(
+    circuit: Gate, state: State, tol: float | None = None, max_rank: int | None = None
+) -> State: ...
+
+
+@overload
+def run(
+    circuit: Gate, state: Any, tol: float | None = None, max_rank: int | None = None
+) -> Tensor: ...
+
+
+def run(circuit: Gate, state: Any, tol: float | None = None, max_rank: int | None = None) -> Any:
+    """Compile `circuit` for the state's layout, or find it in a small cache, and apply it.
+
+    A dense array's axes are called x, y, z, x3 and so on.
+    """
+    circuit = as_gate(circuit, "run: circuit")
+    if not isinstance(state, State):
+        state = as_tensor(state, "run: state", finite=False)
+    layout = state.layout if isinstance(state, State) else default_layout(state.shape)
+    # The key is the built-in gates, by value: they cannot change, whatever the user's own do.
+    flat = Circuit(*circuit._flat(named_axes(layout))[0])
+    key = (flat, layout, state.device, settings.rank_limit)
+    with _lock:
+        found = _programs.pop(key, None)
+    if found is None:
+        program = compile(flat, layout, rank_limit=settings.rank_limit)
+        if state.device.type != "mps":  # which lacks float64
+            program._move_constants(state.device)
+        found = program, sum(tensor.numel() for tensor in program._tensors().values())
+    if flat._cacheable():
+        with _lock:
+            _programs[key] = found
+            while len(_programs) > _CACHED_PROGRAMS or (
+                len(_programs) > 1 and sum(size for _, size in _programs.values()) > _CACHED_ENTRIES
+            ):
+                _programs.popitem(last=False)
+    return found[0](state, tol, max_rank)

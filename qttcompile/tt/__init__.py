@@ -1,0 +1,1 @@
+"""Numerics on bare lists of cores, which know no axis names."""

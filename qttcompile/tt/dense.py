@@ -1,0 +1,84 @@
+"""Between trains and dense vectors, whose entries are in the order of the sites."""
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ..backend.arrays import eye_like
+from ..backend.decompose import with_lapack_fallback
+from ..common.settings import check_limit
+from .budget import Approximation, Truncation, sweep_roundoff
+from .compress.svd import Budget
+from .cores import Cores, Operator, merge_cores
+from .scaling import balance, extract_exponent, ldexp
+
+
+def exact_cores(vector: Tensor, dims: Sequence[int]) -> list[Tensor]:
+    """Exact cores without arithmetic: the middle one holds the data, the others are identities."""
+    batch, total = vector.shape[:-1], vector.shape[-1]
+    cores, left, placed = [], 1, False
+    for d in dims:
+        right = total // (left * d)
+        if placed:
+            core = eye_like(d * right, vector).reshape(-1, d, right)
+        elif left * d < right:
+            core = eye_like(left * d, vector).reshape(left, d, -1)
+        else:
+            core, placed = vector.reshape(*batch, left, d, right), True
+        cores.append(core.expand(*batch, -1, -1, -1))
+        left *= d
+    return cores
+
+
+@with_lapack_fallback
+def tt_svd(vector: Tensor, dims: Sequence[int], goal: Truncation) -> Approximation:
+    """The cores of `(*batch, entries)` within `goal`."""
+    largest = max(min(n := math.prod(dims[:k]), vector.shape[-1] // n) for k in range(len(dims)))
+    if len(dims) == 1 or (not goal.tol and goal.capped(largest) == largest):
+        return Approximation(exact_cores(vector.clone(), dims))
+    batch = vector.shape[:-1]
+    rest, exponent = extract_exponent(vector[..., None, :])
+    noise = sweep_roundoff(vector.dtype, len(dims)) if goal.tol else 0.0
+    budget, cores = Budget(goal, len(dims) - 1, noise), []
+    for d in dims[:-1]:
+        basis, rest = budget.split(rest.reshape(*batch, rest.shape[-2] * d, -1))
+        cores.append(basis.unflatten(-2, (-1, d)))
+    return budget.report(balance([*cores, rest[..., None]], exponent))
+
+
+def contract(cores: Cores) -> Tensor:
+    """The dense vector `(*batch, entries)`. The halves meet in the middle, to save memory."""
+    parts = balance(cores)
+    while len(parts) > 1:
+        if parts[0].shape[-2] <= parts[-1].shape[-2]:
+            parts[:2] = [merge_cores(*parts[:2])]
+        else:
+            parts[-2:] = [merge_cores(*parts[-2:])]
+    return parts[0].flatten(-3)
+
+
+def dense_product(
+    operator: Operator, dims: Sequence[int], vector: Tensor, exponent: Tensor | int
+) -> Tensor:
+    """`2**exponent * operator @ vector`, one site at a time; `dims` are the input's sites."""
+    batch = vector.shape[:-1]
+    block, total = extract_exponent(vector.reshape(batch.numel(), vector.shape[-1]), 1)
+    done, rest = batch.numel(), vector.shape[-1]
+    outputs = 1
+    for op, d in zip(operator, dims):
+        rest //= d
+        out = d if op is None else op.shape[1]
+        if op is not None:
+            left, _, _, right = op.shape
+            check_limit(
+                "memory_limit",
+                done * out * right * rest * vector.element_size(),
+                "applying the program to a dense tensor needs {} bytes",
+                "Pass a State, with a max_rank or tol",
+            )
+            matrix = op.permute(1, 3, 0, 2).reshape(out * right, left * d)
+            block = matrix @ block.reshape(done, left * d, rest)
+        done, outputs = done * out, outputs * out
+    result = ldexp(block.reshape(len(total), outputs), total[:, None] + exponent)
+    return result.reshape(*batch, outputs)

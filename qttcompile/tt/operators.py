@@ -1,0 +1,166 @@
+"""Exact algebra on operators. A site's input or output may have size 1, to line up with a gap."""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backend.arrays import eye_like, from_numpy, to_numpy
+from ..common.repeats import map_distinct
+from ..common.settings import check_limit
+from .algebra import direct_sum, trim_ranks
+from .cores import Cores
+from .permute import Legs, Permutation
+
+_TRIMMED = 256  # a rank from which it pays to cut bonds down to what their sites can fill
+
+
+def as_state(operator: Cores) -> list[Tensor]:
+    """The operator as a state on pairs (out, in)."""
+    return [core.flatten(1, 2) for core in operator]
+
+
+def as_operator(cores: Cores, like: Cores) -> list[Tensor]:
+    """The inverse of `flat`, with the sites of `like`."""
+    return [core.reshape(len(core), *other.shape[1:3], -1) for core, other in zip(cores, like)]
+
+
+def adjoint(operator: Cores) -> list[Tensor]:
+    """The conjugate transpose."""
+    return [core.transpose(1, 2).conj().resolve_conj().contiguous() for core in operator]
+
+
+def identity(dims: Sequence[int]) -> list[Tensor]:
+    """The identity on sites of sizes `dims`."""
+    check_limit(
+        "dense_limit", max(dims) ** 2, "a site's operator needs {} entries", "Use smaller sites"
+    )
+    return drop_empty_sites([from_numpy(np.eye(d)[None, :, :, None]) for d in dims])
+
+
+def drop_empty_sites(operator: Cores) -> list[Tensor]:
+    """Without the sites that have neither input nor output."""
+    cores: list[Tensor] = []
+    empty = False
+    for core in operator:
+        empty, was_empty = core.shape[1:3] == (1, 1), empty
+        if cores and (empty or was_empty):
+            before = cores.pop()
+            both = before.flatten(0, 2) @ core.flatten(1)
+            legs = (before.shape[1] * core.shape[1], before.shape[2] * core.shape[2])
+            core = both.reshape(len(before), *legs, core.shape[3])
+            empty = empty and was_empty
+        cores.append(core)
+    return cores
+
+
+def _align(second: Cores, first: Cores) -> list[tuple[Tensor, Tensor]]:
+    """The cores that meet in `second @ first`. One with a gap in the middle meets an identity.
+
+    Where the same two meet again, so does the same pair come again.
+    """
+    upper, lower = list(reversed(second)), list(reversed(first))
+    pairs: list[tuple[Tensor, Tensor]] = []
+    seen: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
+
+    def bridge(side: int) -> Tensor:
+        rank = pairs[-1][side].shape[3] if pairs else 1
+        return eye_like(rank, (second, first)[side][0])[:, None, None]
+
+    while upper or lower:
+        gap_above = bool(upper) and upper[-1].shape[2] == 1
+        gap_below = bool(lower) and lower[-1].shape[1] == 1
+        a = bridge(0) if gap_below and not gap_above else upper.pop()
+        b = bridge(1) if gap_above and not gap_below else lower.pop()
+        pairs.append(seen.setdefault((id(a), id(b)), (a, b)))
+    return pairs
+
+
+def compose_size(second: Cores, first: Cores) -> tuple[int, int]:
+    """The largest rank and the number of entries of `composed(second, first)`."""
+    shapes = [(a.shape, b.shape) for a, b in _align(second, first)]
+    entries = sum(a[0] * b[0] * a[1] * b[2] * a[3] * b[3] for a, b in shapes)
+    return max(a[0] * b[0] for a, b in shapes), entries
+
+
+def compose(second: Cores, first: Cores) -> list[Tensor]:
+    """`second @ first`, at the product of their ranks. It runs on the host, as compiling does."""
+    cores = drop_empty_sites(map_distinct(_compose_site, _align(second, first)))
+    large = max([core.shape[0] for core in cores]) > _TRIMMED
+    return as_operator(trim_ranks(as_state(cores)), cores) if large else cores
+
+
+def _compose_site(pair: tuple[Tensor, Tensor]) -> Tensor:
+    a, b = map(to_numpy, pair)
+    (p, out, middle, q), (r, _, d, s) = a.shape, b.shape
+    both = a.swapaxes(2, 3).reshape(-1, middle) @ b.swapaxes(0, 1).reshape(middle, -1)
+    both = both.reshape(p, out, q, r, d, s).transpose(0, 3, 1, 4, 2, 5)
+    return from_numpy(both.reshape(p * r, out, d, q * s))
+
+
+def pattern(operator: Cores) -> list[tuple[int, ...]]:
+    """Each site's output and input sizes; operators add site by site only where these agree."""
+    return [tuple(core.shape[1:3]) for core in operator]
+
+
+def add(operators: Sequence[Cores]) -> list[Tensor]:
+    """The sum of operators with one pattern."""
+    dtype = torch.float64
+    for operator in operators:
+        dtype = torch.promote_types(dtype, operator[0].dtype)
+    parts = [[core.to(dtype) for core in as_state(operator)] for operator in operators]
+    return as_operator(direct_sum(parts), operators[0])
+
+
+def regrouping(operator: Cores, like: Cores) -> Permutation:
+    """The move that gives `flat(operator)` the pattern of `like`."""
+    dims: dict[tuple[int, int], int] = {}
+
+    def legs(cores: Cores) -> Legs:
+        counts, sites = [0, 0], []
+        for core in cores:
+            site = []
+            for side in (side for side in (0, 1) if core.shape[1 + side] > 1):
+                dims[side, counts[side]] = core.shape[1 + side]
+                site.append(list(dims).index((side, counts[side])))
+                counts[side] += 1
+            sites.append(tuple(site))
+        return tuple(sites)
+
+    return Permutation(legs(operator), legs(like), tuple(dims.values()))
+
+
+def _routes(move: Permutation) -> list[tuple[tuple[int, ...], tuple[int, ...], list[int]]]:
+    """For each site of the move as an operator: the legs out, the legs in, and those passing on."""
+    outs, ins = list(move.solid(move.target)), list(move.solid(move.source))
+    ends = [list(accumulate(map(len, sites))) for sites in (outs, ins)]
+    routes, flying = [], set[int]()
+    for end in sorted({*ends[0], *ends[1]}):
+        out, into = (sites.pop(0) if end in e else () for sites, e in zip((outs, ins), ends))
+        flying = flying ^ set(out) ^ set(into)
+        routes.append((out, into, sorted(flying)))
+    return routes or [((), (), [])]
+
+
+def permutation_rank(move: Permutation) -> int:
+    """The largest rank of `permutation_operator(move)`."""
+    return max(math.prod(move.dims[leg] for leg in flying) for _, _, flying in _routes(move))
+
+
+def permutation_operator(move: Permutation) -> list[Tensor]:
+    """The move as an operator, whose bonds carry the legs that cross them."""
+    cores, left = [], list[int]()
+    for out, into, right in _routes(move):
+        ends = [*left, *out, *into, *right]  # each leg is here twice
+        legs = sorted(set(ends))
+        sizes = [move.dims[leg] for leg in legs]
+        wires = torch.eye(math.prod(sizes), dtype=torch.float64, device="cpu").reshape(sizes * 2)
+        order = [legs.index(leg) + len(legs) * (leg in ends[:k]) for k, leg in enumerate(ends)]
+        cores.append(
+            wires.permute(order).reshape(move.sizes((tuple(left), out, into, tuple(right))))
+        )
+        left = right
+    return cores
