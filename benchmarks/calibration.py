@@ -10,6 +10,7 @@ from scipy.optimize import nnls
 
 import qttcompile as qtt
 from qttcompile.compiler import cost
+from qttcompile.runtime.program import executable_of
 
 from . import exact, states, workloads
 from .results import Results, Table
@@ -71,6 +72,6 @@ def _term(name: str, program: qtt.Program, rank: int) -> float:
     try:
         with patch.multiple(cost, **{**absent, name: 1.0}):
             clear_caches()
-            return cost.cost(program._steps(), rank)
+            return cost.MODEL.steps(executable_of(program).steps, rank)
     finally:
         clear_caches()

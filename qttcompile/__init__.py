@@ -6,7 +6,7 @@ from .axes.layout import Layout
 from .common.compat import alias_modules as _alias_modules
 from .common.errors import AccuracyWarning, LayoutError, LimitError, QTTError
 from .common.settings import settings
-from .compiler.graph import to_graph
+from .compiler.export import to_graph
 from .drawing.draw import draw
 from .factorizer.predicate import Predicate, indices
 from .gates.affine import Affine, Flip, Shift

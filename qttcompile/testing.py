@@ -19,10 +19,10 @@ from .backend.inputs import as_tensor
 from .common.arguments import real
 from .common.errors import AccuracyWarning, InputError
 from .common.settings import check_limit
-from .gates.gate import Circuit, Gate, as_gate
+from .gates.gate import Circuit, Gate, as_gate, is_repeatable
 from .gates.values import is_trainable
 from .runtime.entry import compile
-from .runtime.program import Program
+from .runtime.program import Program, program_parts
 from .trains.state import State
 
 __all__ = ["check_gate"]
@@ -47,7 +47,7 @@ def check_gate(gate: Gate, layout: Layout | Axis, reference: Any, tol: float = 1
     gate, layout = as_gate(gate, "check_gate: gate"), as_layout(layout, "check_gate")
     if (tol := real(tol, "check_gate: tol")) <= 0:
         raise InputError(f"check_gate: tol is a relative error and must be positive, got {tol}")
-    flat, axes = gate._flat(named_axes(layout))
+    flat, axes = gate._flatten_(named_axes(layout))
     shape = tuple(axis.size for axis in axes.values())
     entries = math.prod(shape) * math.prod(layout.shape)
     check_limit("dense_limit", entries, "check_gate: the matrix has {} entries", "Use smaller axes")
@@ -57,14 +57,14 @@ def check_gate(gate: Gate, layout: Layout | Axis, reference: Any, tol: float = 1
         programs = {"optimised": compile(gate, layout)}
         programs["unoptimised"] = compile(gate, layout, optimize=False)
         for name, program in programs.items():
-            _check_values(program, expected, tol, f"{gate._label()}, {name},")
+            _check_values(program, expected, tol, f"{gate._label_()}, {name},")
         if not expected(np.zeros(layout.shape)).any():
             matrix = _matrix(expected, layout.shape)
             for name, program in programs.items():
-                _check_linear(program, matrix, tol, f"{gate._label()}, {name}:")
-        _check_inverse(gate, programs["optimised"], parts._rebases, tol)
-    trainable = any(map(is_trainable, programs["unoptimised"]._tensors().values()))
-    if parts._cacheable() and not trainable:
+                _check_linear(program, matrix, tol, f"{gate._label_()}, {name}:")
+        _check_inverse(gate, programs["optimised"], parts._support_().rebases, tol)
+    trainable = any(map(is_trainable, program_parts(programs["unoptimised"])[1].values()))
+    if is_repeatable(parts) and not trainable:
         _check_repr(gate)
 
 
@@ -135,7 +135,7 @@ def _check_linear(program: Program, matrix: Array, tol: float, what: str) -> Non
 
 
 def _check_inverse(gate: Gate, program: Program, reorders: bool, tol: float) -> None:
-    what, layout = f"{gate._label()}: inverse()", program.in_layout
+    what, layout = f"{gate._label_()}: inverse()", program.in_layout
     with _attempt(what):
         try:
             inverse = gate.inverse()
@@ -155,7 +155,7 @@ def _check_inverse(gate: Gate, program: Program, reorders: bool, tol: float) -> 
 def _classes(value: Any) -> list[type]:
     """The classes of a gate and of the gates that it holds."""
     if isinstance(value, Gate):
-        return [*_classes(list(value._arguments().values())), type(value)]
+        return [*_classes(list(value._arguments_().values())), type(value)]
     held = value if isinstance(value, list | tuple) else ()
     return list({cls: 0 for item in held for cls in _classes(item)})
 

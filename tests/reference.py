@@ -398,7 +398,7 @@ def random_circuit(rng, layout, length, makers=MAKERS):
         if len(gates) == length or not axes:
             break
         found = pick(rng, makers)(rng, axes)
-        after = found and found[0]._out(axes)
+        after = found and found[0]._out_axes_(axes)
         if found and math.prod(math.prod(axis.bases) for axis in after.values()) <= 1500:
             gates.append(found[0])
             meanings.append(found[1])

@@ -109,3 +109,22 @@ def test_importing_loads_no_optional_library(fresh_import):
 
 def test_importing_changes_no_global_state(fresh_import):
     assert fresh_import["changed"] == []
+
+
+def private_uses(source):
+    """Private names that `source` imports, or reads on other objects without defining them."""
+    nodes = list(ast.walk(ast.parse(source)))
+    own = {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
+    own |= {n.id for n in nodes if isinstance(n, ast.Name)}
+    fields = [n for n in nodes if isinstance(n, ast.Attribute)]
+    own |= {n.attr for n in fields if ast.unparse(n.value) in ("self", "cls", "super()")}
+    used = {n.attr for n in fields} - own
+    used |= {a.name for n in nodes if isinstance(n, ast.ImportFrom) for a in n.names}
+    public = {"_replace", "_getframe", "_parameters"}  # of named tuples, sys and torch's modules
+    return {name for name in used - public if name.startswith("_") and not name.endswith("_")}
+
+
+def test_no_module_uses_anothers_private_names():
+    assert private_uses("from a import _b\nc._d, c._hook_, self._e, c._e") == {"_b", "_d"}
+    found = {path.name: private_uses(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
+    assert {name: uses for name, uses in found.items() if uses} == {}

@@ -43,3 +43,19 @@ def with_complex(dtype: torch.dtype, is_complex: bool) -> torch.dtype:
 def common_dtype(dtypes: Iterable[torch.dtype]) -> torch.dtype:
     """The dtype that torch would promote all of `dtypes` to."""
     return functools.reduce(torch.promote_types, dtypes)
+
+
+@functools.cache
+def epsilon(dtype: torch.dtype) -> float:
+    """The spacing of the numbers near 1."""
+    return torch.finfo(dtype).eps
+
+
+def to_device(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """`tensor.to(device, dtype)`, cast on the host, since a device may lack float64."""
+    return tensor.to(dtype).to(device) if tensor.is_cpu else tensor.to(device).to(dtype)
+
+
+def is_weight(tensor: Tensor) -> bool:
+    """Whether `tensor` is a parameter or has a gradient, so that it must be held by reference."""
+    return tensor.requires_grad or isinstance(tensor, torch.nn.Parameter)

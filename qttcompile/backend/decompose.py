@@ -103,15 +103,3 @@ def leading_directions(matrix: Tensor) -> Tensor:
     if matrix.shape[-2] > 1.2 * matrix.shape[-1]:  # the smaller Gram matrix is worth a QR
         return qr(matrix @ leading_directions(matrix.mH))[0]
     return _attempt(matrix @ matrix.mH, torch.linalg.eigh, scipy.linalg.eigh)[1].flip(-1)
-
-
-def steered(basis: Tensor, matrix: Tensor, rest: Tensor) -> Tensor:
-    """`basis`, with the derivative that keeps it spanning `matrix`, where `rest = basis^H matrix`.
-
-    This stands in for the derivatives of QR and SVD, which are infinite or wrong at repeated and
-    zero singular values. It is exact wherever the rank is locally constant.
-    """
-    if not (matrix.requires_grad and torch.is_grad_enabled()):
-        return basis
-    turn: Tensor = (matrix - basis @ rest) @ torch.linalg.pinv(rest.detach())
-    return basis + (turn - turn.detach())

@@ -1,15 +1,18 @@
 """Arrays and numbers as people have them, turned into clean tensors."""
 
 import numbers
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.errors import InputError, InputTypeError
+from ..common.arguments import sequence
+from ..common.errors import InputError, InputTypeError, LayoutError
 from ..common.settings import check_limit
-from .arrays import Array, from_numpy
+from .arrays import Array, common_dtype, from_numpy
+from .tangents import mark_source
 
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 _KEPT = {"f4": np.float32, "c8": np.complex64}
@@ -30,6 +33,7 @@ def as_tensor(value: Any, what: str, finite: bool = True) -> Tensor:
         tensor = value if value.layout == torch.strided else value.to_dense()
         if tensor.dtype not in DTYPES:
             tensor = tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
+        mark_source(tensor)
         sound = not finite or tensor.is_meta or bool(torch.isfinite(tensor).all())
     else:
         array = _as_array(value, what)
@@ -87,3 +91,39 @@ def as_number(value: Any, what: str) -> Tensor:
             f"{what} must be a number, got an array of shape {tuple(tensor.shape)}"
         )
     return tensor
+
+
+def check_cores(cores: Iterable[Any], ndims: Sequence[int], shape: str, what: str) -> list[Tensor]:
+    """Finite tensors of one dtype on one device, whose bonds fit together."""
+    listed = sequence(cores, f"{what}: cores")
+    found = [as_tensor(core, f"{what}: cores[{k}]") for k, core in enumerate(listed)]
+    if not found:
+        raise LayoutError(f"{what}: cores is empty")
+    first, bond = found[0], 1
+    for k, core in enumerate(found):
+        left = core.ndim - ndims[0]
+        if (
+            core.ndim not in ndims
+            or core.ndim != first.ndim
+            or core.shape[:left] != first.shape[:left]
+            or not core.numel()
+        ):
+            raise LayoutError(
+                f"{what}: every core must be {shape}, but cores[{k}] is {tuple(core.shape)}"
+            )
+        if core.shape[left] != bond:
+            raise LayoutError(
+                f"{what}: cores[{k}] needs a left bond of {bond}, but has shape {tuple(core.shape)}"
+            )
+        check_device(first.device, core.device, what)
+        bond = core.shape[-1]
+    if bond != 1:
+        raise LayoutError(f"{what}: the last core needs a right bond of 1, got {bond}")
+    dtype = common_dtype(core.dtype for core in found)
+    return [core.to(dtype) for core in found]
+
+
+def check_device(first: torch.device, second: torch.device, what: str) -> None:
+    """Refuse operands on two devices."""
+    if first != second:
+        raise InputError(f"{what}: the operands are on {first} and {second}. Move one with .to().")

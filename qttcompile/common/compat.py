@@ -12,6 +12,7 @@ _MODULES = {
     "binary": "factorizer",
     "binary.predicate": "factorizer.predicate",
     "compiler.compile": "runtime.entry",
+    "compiler.graph": "compiler.export",
     "compiler.program": "runtime.program",
     "config": "common.settings",
     "distributed": "runtime.distributed",

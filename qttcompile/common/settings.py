@@ -1,9 +1,6 @@
 """Limits on size, and the switch for progress bars."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -37,7 +34,6 @@ class Settings:
 
 
 settings = Settings()
-_compiling: ContextVar[int] = ContextVar("rank_limit", default=0)
 
 
 def check_limit(name: str, amount: int, what: str, cure: str = "") -> None:
@@ -55,18 +51,3 @@ def check_memory(size: int, what: str) -> None:
     if size > settings.memory_limit:
         cure = "Pass a smaller max_rank or a larger tol"
         check_limit("memory_limit", size, what + " needs {} bytes", cure)
-
-
-def rank_limit() -> int:
-    """The largest rank that an operator may have while it is built."""
-    return _compiling.get() or settings.rank_limit
-
-
-@contextmanager
-def limiting_rank(limit: int) -> Iterator[None]:
-    """Build operators under another limit: a compilation's own, or a low one for a quick trial."""
-    token = _compiling.set(limit)
-    try:
-        yield
-    finally:
-        _compiling.reset(token)

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 
 from opt_einsum.helpers import flop_count
 
-from ..ir.steps import Apply, Branches, Loop, Move, Step, TrainableMPO, rank_of
+from ..ir.steps.base import Step, rank_of
 from ..tt.cores import rank_bounds
-from ..tt.operators import permutation_rank
+from ..tt.permutation import Permutation, permutation_rank
 
 SITE_SECONDS = 170e-6  # the calls that one site takes, however small
 PRODUCT_FLOPS = 35e9
@@ -22,36 +22,9 @@ _PROBES = 20  # beyond the rank
 _MOVED = 8  # the most that moving sites is taken to multiply a state's rank by
 
 
-def cost(steps: Sequence[Step], rank: int) -> float:
-    """The time of `steps` on a state of this rank."""
-    ranks = [rank, *[grown(rank, step) for step in steps]]
-    return sum(map(_step_cost, steps, ranks))
-
-
 def grown(rank: int, step: Step) -> int:
     """A state's rank between `step` and the next stage, where it must be kept more accurately."""
     return round(rank * _BETWEEN * math.pow(rank_of([step]), _GROWTH))
-
-
-def _step_cost(step: Step, rank: int) -> float:
-    match step:
-        case Apply() | TrainableMPO():
-            return stage_cost(step.shapes, rank)
-        case Move():
-            grown = min(
-                rank * min(permutation_rank(step.move), _MOVED),
-                math.isqrt(math.prod(step.move.dims)),
-            )
-            return step.move.plan()[2] * (SITE_SECONDS + 2 * (2 * grown) ** 3 / SVD_FLOPS)
-        case Branches():
-            wide = _ranks(step.after, rank * len(step.branches))
-            rounding = sum(
-                SITE_SECONDS + 8 * r**2 * (r / QR_FLOPS + rank / SVD_FLOPS) for r in wide
-            )
-            return rounding + sum(cost(branch, rank) for branch in step.branches)
-        case Loop():
-            return min(step.count, 2**100) * cost(step.body, rank)
-    return 0.0
 
 
 @functools.lru_cache(maxsize=64)
@@ -59,7 +32,7 @@ def _ranks(dims: tuple[int, ...], rank: int) -> list[int]:
     return [1, *rank_bounds(dims, [rank] * (len(dims) - 1)), 1]
 
 
-def stage_cost(shapes: Sequence[Sequence[int]], rank: int) -> float:
+def _stage_cost(shapes: Sequence[Sequence[int]], rank: int) -> float:
     """The time of one operator with cores of these shapes."""
     old, new = (_ranks(tuple([shape[leg] for shape in shapes]), rank) for leg in (2, 1))
     return sum(
@@ -74,3 +47,29 @@ def _site_cost(a: int, o: int, i: int, b: int, p: int, q: int, r: int, s: int) -
     contractions = ("nbqip", "nbipoa", "rapiq", "raiqob", "robqn", "robqs")
     products = sum(flop_count(indices, True, 2, sizes) for indices in contractions)
     return float(SITE_SECONDS + products / PRODUCT_FLOPS + 8 * r * o * s * sizes["n"] / QR_FLOPS)
+
+
+class Model:
+    """The prices that steps ask for."""
+
+    def steps(self, steps: Sequence[Step], rank: int) -> float:
+        """Steps in a row."""
+        ranks = [rank, *[grown(rank, step) for step in steps]]
+        return sum(step.cost(self, before) for step, before in zip(steps, ranks))
+
+    def product(self, shapes: Sequence[Sequence[int]], idle: Sequence[bool], rank: int) -> float:
+        """An operator with cores of these shapes."""
+        return _stage_cost(shapes, rank)
+
+    def reorder(self, move: Permutation, rank: int) -> float:
+        """Exchanges of neighbouring sites."""
+        grown = min(rank * min(permutation_rank(move), _MOVED), math.isqrt(math.prod(move.dims)))
+        return move.plan()[2] * (SITE_SECONDS + 2 * (2 * grown) ** 3 / SVD_FLOPS)
+
+    def addition(self, dims: tuple[int, ...], terms: int, rank: int) -> float:
+        """Rounding a sum."""
+        wide = _ranks(dims, rank * terms)
+        return sum(SITE_SECONDS + 8 * r**2 * (r / QR_FLOPS + rank / SVD_FLOPS) for r in wide)
+
+
+MODEL = Model()

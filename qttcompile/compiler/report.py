@@ -1,14 +1,13 @@
 """What the compiler did, in 80 columns."""
 
-import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import NamedTuple
 
 from ..common.arguments import count
-from ..gates.gate import Gate
-from ..ir.steps import Apply, Branches, Constant, Move, Step, TrainableMPO, leaves, rank_of
+from ..gates.gate import Gate, Power
+from ..ir.steps.base import Step, leaves, rank_of
 
 _ROWS = 40
 
@@ -71,39 +70,28 @@ def _duration(seconds: float) -> str:
 
 def count_gates(gates: Sequence[Gate]) -> int:
     """The number of gates, with powers written out. A sum is one gate."""
-    total = 0
-    for gate in gates:
-        repeats = gate._repeats()
-        total += repeats[1] * count_gates(repeats[0]) if repeats else 1
-    return total
+    return sum(g.count * count_gates(g.body) if isinstance(g, Power) else 1 for g in gates)
 
 
 def _stages(steps: Sequence[Step]) -> int:
-    return sum(isinstance(step, Apply | TrainableMPO) for step in leaves(steps))
+    return sum(step.is_stage for step in leaves(steps))
 
 
 def rows(steps: Sequence[Step], depth: int = 0) -> Iterator[Row]:
     """The table of `steps`."""
     for step, run in groupby(steps):
-        names, repeats = ", ".join(step.gates), len(list(run))
-        match step:
-            case Apply() | TrainableMPO():
-                kind = "operator" if isinstance(step, Apply) else "trainable"
-                yield Row(
-                    depth, kind, names, rank_of([step]), sum(map(math.prod, step.shapes)), repeats
-                )
-            case Constant():
-                ranks, sizes = zip(*[(len(core), core.numel()) for core in step.cores])
-                yield Row(depth, "constant", names, max(ranks), sum(sizes), repeats)
-            case Move():
-                yield Row(depth, "reorder", names, 0, 0, repeats)
-            case Branches():
-                yield Row(depth, f"sum of {len(step.branches)}", names, 0, 0, repeats)
-                for branch in step.branches:
-                    yield from rows(branch, depth + 1)
+        kind = step.kind + f" of {len(step.branches)}" * bool(step.branches)
+        yield Row(depth, kind, ", ".join(step.gates), step.rank, step.entries, len(list(run)))
+        for branch in step.branches:
+            yield from rows(branch, depth + 1)
 
 
-def reported(
+def with_rows(report: Report, steps: Sequence[Step]) -> Report:
+    """The same report with the table of other steps."""
+    return replace(report, _rows=tuple(rows(steps)))
+
+
+def make_report(
     gates: int,
     lowered: Sequence[Step],
     staged: Sequence[Step],

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import torch
-from torch import Tensor
 
 from ..axes.layout import Layout, site_dims
 from ..axes.points import as_points
@@ -18,9 +17,10 @@ from ..common.settings import check_limit, settings
 from ..ir.masks import zero_padding
 from ..tt.budget import Approximation, Truncation
 from ..tt.compress.exact import compress_exact
-from ..tt.compress.svd import round_cores
+from ..tt.cores import Cores
 from ..tt.dense import tt_svd
 from ..tt.measure import entries
+from ..tt.rounding import round_cores
 from ..tt.scaling import balance
 from ..tt.site_order import to_sites
 from .importance import LIGHTEST, ImportanceSampler, Samples
@@ -42,7 +42,7 @@ _ANCHORS = 128  # of the caller's pivots, in one survey
 
 def cross_interpolate(
     f: Callable[..., Any], layout: Layout, domain: Any, tol: Any, max_rank: Any, pivots: Any
-) -> tuple[list[Tensor], float]:
+) -> tuple[Cores, float]:
     """The cores of `f` on `layout`, and their estimated relative error."""
     Truncation.of(tol, max_rank, torch.float64)  # refuse bad arguments before f is called
     sampler = Sampler(f, layout, domain)
@@ -53,7 +53,7 @@ def cross_interpolate(
         result, goal = _from_every_point(sampler, given, tol, max_rank)
     else:
         result, goal = search.finished(*found), search.goal
-    return result.cores, float(result.judged(goal, WHAT))
+    return result.cores, float(result.check(goal, WHAT))
 
 
 def _from_every_point(
@@ -75,7 +75,7 @@ def _from_every_point(
     return result, goal
 
 
-def _pivot_error(cores: list[Tensor], given: Samples, size: float) -> float:
+def _pivot_error(cores: Cores, given: Samples, size: float) -> float:
     """The worst error at the caller's pivots, each against its own value or the typical `size`."""
     if not len(given.points):
         return 0.0
@@ -216,16 +216,16 @@ class _Search:
         lost = _pivot_error(result.cores, self.given, self.size)
         if not result.capped and lost > _SLACK * max(goal.tol, error):
             whole = balance(compress_exact(cores))
-            if all(goal.capped(core.shape[-1]) == core.shape[-1] for core in whole):
+            if all(goal.cap(core.shape[-1]) == core.shape[-1] for core in whole):
                 result = Approximation(whole)
             else:
-                result.cut, result.capped = lost, True
+                result.truncation_error, result.capped = lost, True
         result.cores = [core.to(dtype) for core in result.cores]
         result.capped |= self.capped and error > goal.tol
         # Without a tol, only `cut` is reported; under a cap, it is the part that the cap explains.
         if result.capped or not goal.tol:
-            result.cut, error = math.hypot(result.cut, error), 0.0
+            result.truncation_error, error = math.hypot(result.truncation_error, error), 0.0
         precision = torch.finfo(dtype).eps / 2 * math.sqrt(len(cores)) if self.size else 0.0
-        result.noise = math.hypot(error, precision)
+        result.roundoff_error = math.hypot(error, precision)
         result.cause = self.cause if error > 100 * torch.finfo(dtype).eps else ""
         return result

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend.arrays import Array
-from ..backend.pivoted import lapack, pivoted_qr
+from ..backend.pivoted import PivotedQR
 from ..tt.budget import tail_weights
 
 _MARGIN = 64  # how far below the cut the extra pivots may go
@@ -28,11 +28,10 @@ class RowBasis:
         matrix = values * columns[:, None] * rows
         self.rows, self.columns = rows, columns
         self.scale = max(float(np.abs(matrix).max()), np.finfo(np.float64).tiny)
-        self.packed, self.order, sizes = pivoted_qr(matrix / self.scale)
+        self.qr = PivotedQR(matrix / self.scale)
+        self.order, triangle = self.qr.order, np.triu(self.qr.packed[: len(self.qr.pivots)])
         # The norm that each rank would drop.
-        self.lost = np.sqrt(
-            tail_weights(np.square(np.abs(np.triu(self.packed[: len(sizes)]))).sum(1))
-        )
+        self.lost = np.sqrt(tail_weights(np.square(np.abs(triangle)).sum(1)))
         noise = cut.noise and cut.noise * math.sqrt((rows @ rows) * (columns @ columns))
         error, noise = (min(size, self.scale / 2) / self.scale for size in (cut.error, noise))
         floor = max(noise, max(eps / 2, 8 * np.finfo(np.float64).eps) * self.lost[0])
@@ -52,11 +51,7 @@ class RowBasis:
 
     def interpolation(self) -> tuple[Array, Array]:
         """The chosen rows (one, if all are zero), and the coefficients `(row, chosen)` of all."""
-        packed, rows, rank = self.packed, self.rows, self.rank
-        chosen, others = self.order[: max(rank, 1)], self.order[rank:]
-        mix = np.zeros((len(rows), len(chosen)), packed.dtype)
-        mix[chosen, np.arange(len(chosen))] = 1
-        if 0 < rank < len(rows):
-            solved = lapack("trtrs", packed.dtype)(packed[:rank, :rank], packed[:rank, rank:])[0]
-            mix[others] = solved.T * (rows[chosen] / rows[others, None])
-        return chosen, mix
+        rows, chosen = self.rows, self.order[: max(self.rank, 1)]
+        if not self.rank:
+            return chosen, np.eye(1, len(rows), chosen[0], self.qr.packed.dtype).T
+        return chosen, self.qr.coefficients(self.rank).T * (rows[chosen] / rows[:, None])

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ..gates.gate import Circuit, Combination, Gate, Scale
+from ..gates.gate import Circuit, Combination, Gate, Power, Scale
 from ..gates.predicates import Controlled
 from .canvas import Canvas, shorten
 from .wires import Column, Wires
@@ -40,21 +40,21 @@ def _items(gate: Gate) -> Iterator[Item]:
             yield from _items(part)
     elif isinstance(gate, Controlled):
         condition = re.sub(r"indices\(\['(\w+)'\]\)", r"\1", repr(gate.when))  # as bare names
-        yield Item("where(", gate._names(), [condition], mark=True)
+        yield Item("where(", gate._support_().names, [condition], mark=True)
         yield from _items(gate.gate)
         yield Item(")", mark=True)
     elif isinstance(gate, Combination):
         several = len(gate.factors) > 1
-        for k, (factor, part) in enumerate(zip(gate.factors, gate._branches())):
+        for k, (factor, part) in enumerate(zip(gate.factors, gate._branches_())):
             yield from [Item("+" if k else "(", mark=True)] * several
             yield from _items(part)
-            yield from [Item(Scale(factor)._label())] * (factor != 1)
+            yield from [Item(Scale(factor)._label_())] * (factor != 1)
         yield from [Item(")", mark=True)] * several
-    elif repeats := gate._repeats():
+    elif isinstance(gate, Power):
         yield Item("(", mark=True)
-        yield from _items(Circuit(*repeats[0]))
-        yield Item(f")^{repeats[1]}", mark=True)
+        yield from _items(Circuit(*gate.body))
+        yield Item(f")^{gate.count}", mark=True)
     else:
-        label = gate._label()
-        digits = [str(digit) for digit in gate._named_digits() if str(digit) not in label]
-        yield Item(label, gate._names(), digits)
+        label = gate._label_()
+        digits = [str(digit) for digit in gate._support_().named_digits if str(digit) not in label]
+        yield Item(label, gate._support_().names, digits)

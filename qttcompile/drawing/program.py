@@ -4,9 +4,11 @@ from collections.abc import Iterator, Sequence
 from itertools import groupby, takewhile
 
 from ..axes.layout import Layout, axis_sizes, site_dims
-from ..compiler.report import rows
-from ..ir.steps import Apply, Branches, Constant, Move, Step, TrainableMPO
-from ..runtime.program import Program
+from ..ir.steps.apply import Apply
+from ..ir.steps.base import Step
+from ..ir.steps.branches import Branches
+from ..ir.steps.trainable import TrainableMPO
+from ..runtime.program import Program, executable_of
 from .canvas import AMBER, BLUE, GREEN, Canvas, clip, shorten, sizes_text
 from .wires import Column, Wires
 
@@ -16,7 +18,7 @@ _COLUMNS = 15
 def draw_program(canvas: Canvas, program: Program) -> str:
     """Draw the scheduled steps, each above the gates that it came from, and return the title."""
     starts, ends = _sites(program.in_layout), _sites(program.out_layout)
-    columns = list(_columns(program._steps()))
+    columns = list(_columns(executable_of(program).steps))
     Wires(starts, ends, columns, _COLUMNS).draw(canvas)
     sizes = " → ".join(
         sizes_text(axis_sizes(end)) for end in (program.in_layout, program.out_layout)
@@ -48,24 +50,13 @@ def _columns(steps: Sequence[Step]) -> Iterator[Column]:
 
 
 def _column(step: Step) -> Column:
-    idle: list[bool] = []
-    if isinstance(step, Move):
-        source, target = map(step.move.solid, (step.move.source, step.move.target))
-        before, after, idle = len(source), len(target), [a == b for a, b in zip(source, target)]
-    elif isinstance(step, Apply | TrainableMPO):
-        after, before = (_solid([shape[leg] for shape in step.shapes]) for leg in (1, 2))
-        if isinstance(step, Apply):
-            idle = [same for same, shape in zip(step.idle, step.shapes) if max(shape[1:3]) > 1]
-    else:
-        assert isinstance(step, Constant)  # scheduling leaves no loop
-        before = after = _solid([core.shape[-2] for core in step.cores])
+    idle, (before, after) = step.untouched, map(_solid, step.sites)
     # Where sites come or go, the wires below change places, so the box must cover them.
     lead, trail = (len(list(takewhile(bool, side))) for side in (idle, idle[::-1]))
     total = max(before, after, 1)
     wires = range(lead, total - trail * (before == after)) or range(total)
-    row = next(rows([step]))
-    kind = "" if isinstance(step, Apply) else row.kind
-    label = ", ".join(filter(None, [kind, f"rank {row.rank}" * bool(row.rank)]))
+    kind = "" if isinstance(step, Apply) else step.kind
+    label = ", ".join(filter(None, [kind, f"rank {step.rank}" * bool(step.rank)]))
     fill = BLUE if isinstance(step, Apply) else GREEN if isinstance(step, TrainableMPO) else AMBER
     return Column(label, wires, after, _gates(step), fill)
 

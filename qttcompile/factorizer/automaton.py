@@ -18,10 +18,6 @@ _VERDICTS: dict[Any, bool] = {YES: True, NO: False}
 _MOVE = 64  # a move costs about as much as this many entries of an array
 
 
-class Crowded(Exception):
-    """There are more states than the caller allows; the argument says how many."""
-
-
 class Rest:
     """A formula over the atoms that are still open, with what it becomes as they are decided."""
 
@@ -102,23 +98,26 @@ class Automaton:
 
     def advance(
         self, layer: Layer, chain: int, before: Cut, after: Cut, most: int
-    ) -> tuple[Layer, Moves]:
-        """Read `chain`'s next letter: the states after it, at `most`, and the moves to them."""
+    ) -> tuple[Layer, Moves] | int:
+        """Read `chain`'s next letter: the states after it and the moves to them.
+
+        If there are more states than `most`, only their number so far is returned.
+        """
         shape, trackers = self.shapes[chain][before[chain]], self._trackers
         key = (shape, *[trackers[a].step(chain, before, after) for a in layer.atoms])
         found = layer.onward.get(key)
         if found is None:
             steps = {a: step for a, step in zip(layer.atoms, key[1:]) if step}
-            found = layer.onward[key] = self._explore(layer, steps, shape, _THINNED * most)
+            if isinstance(explored := self._explore(layer, steps, shape, _THINNED * most), int):
+                return explored
+            found = layer.onward[key] = explored
         if len(found[0].nodes) > self._crowd:
             found = self._thin(*found, after)
-        if len(found[0].nodes) > most:
-            raise Crowded(len(found[0].nodes))
-        return found
+        return found if len(found[0].nodes) <= most else len(found[0].nodes)
 
     def _explore(
         self, layer: Layer, steps: dict[int, Any], shape: Shape, most: int
-    ) -> tuple[Layer, Moves]:
+    ) -> tuple[Layer, Moves] | int:
         readers = {a: self._trackers[a].reader(step, shape) for a, step in steps.items()}
         size, count = math.prod(shape), 0
         found: dict[Node, int] = {}
@@ -135,7 +134,7 @@ class Automaton:
                         break
                 check_moves(count := count + len(row))
             if len(found) > most:
-                raise Crowded(len(found))
+                return len(found)
             moves.append(row)
         return self._layer(found), moves
 

@@ -13,10 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..axes.axis import Axis, Digit, is_padded
-from ..common.errors import LimitError
 from ..common.repeats import map_distinct
-from ..common.settings import check_limit, rank_limit
-from .automaton import Automaton, Crowded, Moves, check_moves
+from ..common.settings import check_limit
+from .automaton import Automaton, Moves, check_moves
 from .elimination import Row, basis_of
 from .formula import Bound
 from .predicate import Predicate, all_of, index
@@ -33,19 +32,19 @@ class Sparse(NamedTuple):
     shape: tuple[int, int, int]  # (left, d, right)
 
 
-class RankError(LimitError):
+class Overflow(NamedTuple):
     """The rank at the bond after site `bond` is past the limit."""
 
-    def __init__(self, bond: int = 0, rank: int = 0) -> None:
-        super().__init__(bond, rank)
-        self.bond, self.rank = bond, rank
+    bond: int
+    rank: int
+    limit: int
 
     def describe(self, names: Sequence[str]) -> str:
         """The fault in words, given a name for each site."""
         between = " and ".join(names[self.bond : self.bond + 2])
         return (
             f"the rank at bond {self.bond} (between {between}) grows to {self.rank:,}, "
-            f"past the limit of {rank_limit():,}"
+            f"past the limit of {self.limit:,}"
         )
 
 
@@ -54,9 +53,11 @@ def in_range(axes: Iterable[Axis]) -> Predicate:
     return all_of(index(axis.name) < axis.size for axis in axes if is_padded(axis))
 
 
-def _forward(bound: Bound, sites: Sites) -> tuple[list[Moves], list[int], int]:
+def _forward(
+    bound: Bound, sites: Sites, limit: int
+) -> tuple[list[Moves], list[int], int] | Overflow:
     """Each site's moves and its number of values, and how many states are left at the end."""
-    limit, spelled = rank_limit(), [letters(site, bound.bases) for site in sites]
+    spelled = [letters(site, bound.bases) for site in sites]
     automaton = Automaton(bound, [[letter for word in spelled for letter in word]])
     layer, shapes, read = automaton.start, automaton.shapes[0], 0
     tables, dims = [], []
@@ -68,10 +69,9 @@ def _forward(bound: Bound, sites: Sites) -> tuple[list[Moves], list[int], int]:
             dim *= size
             # Within a site, states that its later digits will merge are no sign of a high rank.
             most = SLACK * (limit if read == end else max(limit, dim))
-            try:
-                layer, moves = automaton.advance(layer, 0, (read - 1,), (read,), most)
-            except Crowded as error:
-                raise RankError(min(bond, max(len(sites) - 2, 0)), *error.args) from None
+            if isinstance(found := automaton.advance(layer, 0, (read - 1,), (read,), most), int):
+                return Overflow(min(bond, max(len(sites) - 2, 0)), found, limit)
+            layer, moves = found
             table = moves if read == first + 1 else _chain_moves(table, moves, size)
         tables.append(table)
         dims.append(dim)
@@ -85,14 +85,17 @@ def _chain_moves(first: Moves, second: Moves, size: int) -> Moves:
     return [[(u * size + v, last) for u, mid in row for v, last in second[mid]] for row in first]
 
 
-def sparse_cores(bound: Bound, sites: Sites, minimal: bool = True) -> list[Sparse]:
+def sparse_cores(
+    bound: Bound, sites: Sites, limit: int, minimal: bool = True
+) -> list[Sparse] | Overflow:
     """The cores of the predicate's tensor. Sites with equal cores often share one.
 
     Without `minimal` the cores hold only 0 and 1, and each index follows one path through them,
     so that masking data with them involves no subtraction.
     """
-    tables, dims, accepting = _forward(bound, sites)
-    limit, cores, rank = rank_limit(), [], 1
+    if isinstance(automaton := _forward(bound, sites, limit), Overflow):
+        return automaton
+    (tables, dims, accepting), cores, rank = automaton, [], 1
     combinations: tuple[Row, ...] = (((0, 1),),) * accepting
     # Where moves repeat they are one object, and so are equal combinations, so ids can be keys.
     shared = {combinations: combinations}
@@ -106,7 +109,7 @@ def sparse_cores(bound: Bound, sites: Sites, minimal: bool = True) -> list[Spars
             ]
             basis, found = basis_of(rows, minimal, limit)
             if len(basis) > limit:
-                raise RankError(bond - 1, len(basis))
+                return Overflow(bond - 1, len(basis), limit)
             if not basis:
                 return [Sparse([()], (1, dim, 1)) for dim in dims]
             core = Sparse(basis, (len(basis), dims[bond], rank))
@@ -117,9 +120,12 @@ def sparse_cores(bound: Bound, sites: Sites, minimal: bool = True) -> list[Spars
     return cores[::-1]
 
 
-def dense_cores(bound: Bound, sites: Sites, minimal: bool = True) -> list[NDArray[np.float64]]:
+def dense_cores(
+    bound: Bound, sites: Sites, limit: int, minimal: bool = True
+) -> list[NDArray[np.float64]] | Overflow:
     """The cores `(left, d, right)` of the predicate's tensor. Equal ones often share an array."""
-    sparse = sparse_cores(bound, sites, minimal)
+    if isinstance(sparse := sparse_cores(bound, sites, limit, minimal), Overflow):
+        return sparse
     entries = sum([math.prod(core.shape) for core in sparse])
     check_limit("memory_limit", 8 * entries, "the cores need {} bytes", "Use another layout")
     return map_distinct(_densify, sparse)

@@ -7,36 +7,34 @@ from itertools import accumulate, combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from ..common.errors import LimitError
-from ..common.settings import limiting_rank, rank_limit
-from .automaton import Automaton, Crowded, Layer
-from .factorizer import dense_cores, sparse_cores
+from .automaton import Automaton, Layer
+from .factorizer import Overflow, dense_cores, sparse_cores
 from .formula import Bound
 from .independence import Chains, Group, independent
 from .reach import Cut, letters
 
 Path = tuple[tuple[int, ...], ...]  # for each site, the chains that give it their next group
 
-_BEAM = 4
+_BEAM = 4  # paths kept at each depth; the search's time grows in proportion
 _ALL_SUBSETS = 8  # more chains than this are taken singly or all at once
 _TABULATED = 2**14  # up to this many points the search uses true ranks, not counts of states
 _ROOM = 4  # counts of states may pass the rank limit by this factor
 _RIVAL_RANK = 128  # looking ahead at higher ranks takes too long
-_SITE = 4096
+_SITE = 4096  # the most values on a site that joins several chains
 
 
 class _Lattice:
     """The ranks at the cuts through some chains."""
 
-    def __init__(self, bound: Bound, chains: Chains) -> None:
-        self.chains = chains
+    def __init__(self, bound: Bound, chains: Chains, limit: int) -> None:
+        self.chains, self.limit = chains, limit
         self.sizes = [[math.prod(bound.bases[d] for d in group) for group in c] for c in chains]
         self.origin, self.end = (0,) * len(chains), tuple(map(len, chains))
         self.ranks: dict[Cut, float] = {}
         self.table = None
         if math.prod(map(math.prod, self.sizes)) <= _TABULATED:
             everything = [digit for chain in chains for group in chain for digit in group]
-            self.table = dense_cores(bound, [everything])[0].ravel()
+            self.table = np.ravel(dense_cores(bound, [everything], _TABULATED)[0])
         words = [[letters(group, bound.bases) for group in chain] for chain in chains]
         self.offsets = [[*accumulate(map(len, chain), initial=0)] for chain in words]
         self.automaton = Automaton(bound, [[x for word in chain for x in word] for chain in words])
@@ -67,13 +65,12 @@ class _Lattice:
 
     def _read(self, layer: Layer, cut: Cut, chain: int) -> Layer | None:
         read = tuple(map(list.__getitem__, self.offsets, cut))
-        most = _ROOM * rank_limit()
-        try:
-            while read[chain] < self.offsets[chain][cut[chain] + 1]:
-                before, read = read, _next(read, chain)
-                layer = self.automaton.advance(layer, chain, before, read, most)[0]
-        except Crowded:
-            return None
+        while read[chain] < self.offsets[chain][cut[chain] + 1]:
+            before, read = read, _next(read, chain)
+            found = self.automaton.advance(layer, chain, before, read, _ROOM * self.limit)
+            if isinstance(found, int):
+                return None
+            layer = found[0]
         return layer
 
     def _unfolded(self, table: NDArray[np.float64], cut: Cut) -> int:
@@ -107,7 +104,7 @@ def _greedy(lattice: _Lattice) -> Path | None:
     """The paper's rule: of the ways to take one or more next digits, the one of least rank."""
     cut, path = lattice.origin, []
     while cut != lattice.end:
-        best, least = None, float(_ROOM * rank_limit())
+        best, least = None, float(_ROOM * lattice.limit)
         for taken in lattice.choices(cut, every=True):
             after, rank = lattice.after(cut, taken, least)
             if rank < least:
@@ -137,42 +134,45 @@ def _beam(lattice: _Lattice, ceiling: float) -> Path | None:
     return levels[-1][lattice.end][2] if levels[-1] else None
 
 
-def best_order(bound: Bound, chains: Chains) -> list[Group]:
-    """Sites that merge `chains` at the least rank found; never worse than the greedy choice."""
+def best_order(bound: Bound, chains: Chains, limit: int) -> list[Group] | None:
+    """Sites that merge `chains` at the least rank found, if that is within `limit`.
+
+    The result is never worse than the greedy choice.
+    """
     if len(chains) < 2:
         return [group for chain in chains for group in chain]
     connective, parts = independent(bound, chains)
     if len(parts) == 1:
-        return _search(bound, chains, [])
-    apart = [site for part, own in parts for site in best_order(part, own)]
+        return _search(bound, chains, [], limit)
+    orders = [best_order(part, own, limit) for part, own in parts]
+    if None in orders:
+        return None
+    apart = [site for order in orders for site in order or ()]
     # The ranks of independent conjuncts multiply, so mixing their digits never helps.
-    return apart if connective == "&" else _search(bound, chains, [apart])
+    return apart if connective == "&" else _search(bound, chains, [apart], limit)
 
 
-def _search(bound: Bound, chains: Chains, proposals: list[list[Group]]) -> list[Group]:
-    lattice = _Lattice(bound, chains)
+def _search(
+    bound: Bound, chains: Chains, proposals: list[list[Group]], limit: int
+) -> list[Group] | None:
+    lattice = _Lattice(bound, chains, limit)
     scored: list[tuple[int, int, list[Group]]] = []
-    failures: list[LimitError] = []
 
     def ceiling() -> int:
         """The rank up to which a rival of the greedy path is followed."""
-        return min(2 * min(scored)[0] + 2 if scored else _RIVAL_RANK, rank_limit())
+        return min(2 * min(scored)[0] + 2 if scored else _RIVAL_RANK, limit)
 
-    def consider(sites: list[Group], limit: int) -> None:
+    def consider(sites: list[Group], most: int) -> None:
         if any(sites == known for _, _, known in scored):
             return
-        try:
-            with limiting_rank(limit):
-                shapes = [core.shape for core in sparse_cores(bound, sites)]
-        except LimitError as error:
-            failures.append(error)
-        else:
+        if not isinstance(cores := sparse_cores(bound, sites, most), Overflow):
+            shapes = [core.shape for core in cores]
             scored.append((max(shape[0] for shape in shapes), sum(map(math.prod, shapes)), sites))
 
     depth = range(max(lattice.end))
     levels = [tuple(c for c, n in enumerate(lattice.end) if p < n) for p in depth]
     if path := _greedy(lattice):
-        consider(lattice.sites(path), rank_limit())
+        consider(lattice.sites(path), limit)
     for plain in (levels, levels[::-1]):  # interleaved from either end
         consider(lattice.sites(tuple((c,) for taken in plain for c in taken)), ceiling())
         fused = lattice.sites(tuple(plain))
@@ -182,6 +182,4 @@ def _search(bound: Bound, chains: Chains, proposals: list[list[Group]]) -> list[
         consider(sites, ceiling())
     if path := _beam(lattice, min(ceiling(), _RIVAL_RANK)):
         consider(lattice.sites(path), ceiling())
-    if not scored:
-        raise failures[0]
-    return min(scored)[2]
+    return min(scored)[2] if scored else None

@@ -15,13 +15,14 @@ from ..backend.arrays import Array
 from ..common.arguments import integer, option
 from ..common.errors import InputError, InputTypeError
 from ..factorizer.predicate import all_of, index, linear
-from ..ir.relation import old_and_new, on_axis, primed, relation, tap_name
-from ..ir.steps import Lowered
+from ..ir.graph import Support
+from ..ir.relation import old_and_new, on_axis, plain, primed, relation, tap_name
+from ..ir.steps.base import Lowered
+from ..ir.weights import weigh_by_array
 from .convolve import Circulant, Stencil
-from .gate import Circuit, Gate, Lower
-from .primitive import Primitive, plain
+from .gate import Circuit, Context, Gate, Merged
+from .primitive import Primitive
 from .values import axis_name, axis_names
-from .weights import weigh_by_array
 
 Map = tuple[tuple[str, ...], Array, Array]  # names, matrix and offset, in Python's numbers
 _SMALL_ENTRY = 8  # ranks grow with the entries, so merging stops at larger ones
@@ -30,11 +31,11 @@ _SMALL_ENTRY = 8  # ranks grow with the entries, so merging stops at larger ones
 class Periodic(Primitive):
     """A gate that may be an integer affine map of indices modulo the sizes; such maps compose."""
 
-    def _map(self) -> Map | None:
+    def _affine_(self) -> Map | None:
         raise NotImplementedError
 
-    def _merge(self, later: Gate, axes: Axes) -> Gate | None:
-        first, second = self._map(), later._map() if isinstance(later, Periodic) else None
+    def _merge_(self, later: Gate, axes: Axes) -> Merged:
+        first, second = self._affine_(), later._affine_() if isinstance(later, Periodic) else None
         if not first or not second:
             return None
         names = max(first[0], second[0], key=len)
@@ -48,10 +49,10 @@ class Periodic(Primitive):
         offset = (a @ q + p) % size
         if (matrix % size == np.eye(len(names), dtype=object) % size).all():
             if not offset.any():
-                return Circuit()
+                return Circuit(), 0.0
             if len(names) == 1:
-                return Shift(names[0], -offset[0])
-        return Affine(names, matrix.tolist(), offset.tolist())
+                return Shift(names[0], -offset[0]), 0.0
+        return Affine(names, matrix.tolist(), offset.tolist()), 0.0
 
 
 def _widen(given: Map, names: tuple[str, ...]) -> tuple[Array, Array]:
@@ -81,48 +82,55 @@ class Shift(Periodic, Circulant):
             self._no_inverse("the zero boundary drops values")
         return Shift(self.axis, -self.by, self.boundary)
 
-    def _names(self) -> Sequence[str]:
-        return (self.axis,)
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return Support((self.axis,), family="circulant" * (self.boundary == "periodic"))
 
-    def _map(self) -> Map | None:
+    def _affine_(self) -> Map | None:
         if self.boundary != "periodic":
             return None
         return (self.axis,), np.array([[1]], dtype=object), np.array([-self.by], dtype=object)
 
-    def _stencil(self) -> Stencil | None:
-        return Stencil((self.axis,), np.ones(1), (-self.by,)) if self._family() else None
+    def _stencil_(self) -> Stencil | None:
+        return (
+            Stencil((self.axis,), np.ones(1), (-self.by,)) if self.boundary == "periodic" else None
+        )
 
-    def _family(self) -> str | None:
-        return "circulant" if self.boundary == "periodic" else None
-
-    def _trivial(self, axes: Axes) -> bool:
+    def _is_identity_(self, axes: Axes) -> bool:
         period = axes[self.axis].size * (2 if self.boundary == "antiperiodic" else 1)
         return not (self.by if self.boundary == "zero" else self.by % period)
 
-    def _merge(self, later: Gate, axes: Axes) -> Gate | None:
+    def _merge_(self, later: Gate, axes: Axes) -> Merged:
         if isinstance(later, Shift) and (later.axis, later.boundary) == (self.axis, self.boundary):
             lossy = self.boundary == "zero" and self.by * later.by < 0
-            return None if lossy else Shift(self.axis, self.by + later.by, self.boundary)
-        found = Periodic._merge(self, later, axes)
-        return Circulant._merge(self, later, axes) if found is None else found
+            return None if lossy else (Shift(self.axis, self.by + later.by, self.boundary), 0.0)
+        found = Periodic._merge_(self, later, axes)
+        return Circulant._merge_(self, later, axes) if found is None else found
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
         axis, (i, j) = named_axes(layout)[self.axis], old_and_new(self.axis)
         size = axis.size
         if self.boundary == "zero":
-            return plain(on_axis(layout, self.axis, j - i == self.by, axis))
+            return plain(on_axis(layout, context.rank_limit, self.axis, j - i == self.by, axis))
         turns, by = divmod(self.by, size)
         if self.boundary == "periodic":
-            return plain(on_axis(layout, self.axis, (j - i == by) | (j - i == by - size), axis))
+            return plain(
+                on_axis(
+                    layout,
+                    context.rank_limit,
+                    self.axis,
+                    (j - i == by) | (j - i == by - size),
+                    axis,
+                )
+            )
         wrap = Axis(tap_name(self.axis), 2)
         taps = (place(layout, self.axis, wrap, digit_weights(axis)[0]),)
         t = index(wrap.name)
         rule = ((j - i == by) & (t == 0)) | ((j - i == by - size) & (t == 1))
-        structure = on_axis(layout, self.axis, rule, axis, 1, taps)
+        structure = on_axis(layout, context.rank_limit, self.axis, rule, axis, 1, taps)
         signs = np.array([1.0, -1.0]) * (-1 if turns % 2 else 1)
         return [weigh_by_array(structure, [wrap], signs)], structure.layout
 
-    def _label(self) -> str:
+    def _label_(self) -> str:
         return f"Shift({self.by})" if abs(self.by) < 10**12 else "Shift"
 
 
@@ -138,15 +146,15 @@ class Flip(Periodic):
         """A flip undoes itself."""
         return self
 
-    def _names(self) -> Sequence[str]:
-        return (self.axis,)
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return Support((self.axis,))
 
-    def _map(self) -> Map | None:
+    def _affine_(self) -> Map | None:
         return (self.axis,), np.array([[-1]], dtype=object), np.array([-1], dtype=object)
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
         axis, (i, j) = named_axes(layout)[self.axis], old_and_new(self.axis)
-        return plain(on_axis(layout, self.axis, i + j == axis.size - 1, axis))
+        return plain(on_axis(layout, context.rank_limit, self.axis, i + j == axis.size - 1, axis))
 
 
 class Affine(Periodic):
@@ -183,7 +191,7 @@ class Affine(Periodic):
 
     def inverse(self) -> Gate:
         """For a periodic integer map of determinant ±1. Axes that it mixes must be equally long."""
-        found = self._map()
+        found = self._affine_()
         matrix = _exact_inverse(self.matrix) if found else None
         if found is None or matrix is None or any(v.denominator > 1 for v in matrix.flat):
             self._no_inverse("that needs the periodic boundary, integers and a determinant of ±1")
@@ -196,17 +204,17 @@ class Affine(Periodic):
     def _acting(self) -> "Affine":
         return self._undo if self._inverted else self
 
-    def _names(self) -> Sequence[str]:
-        return self.axes
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return Support(self.axes)
 
-    def _map(self) -> Map | None:
+    def _affine_(self) -> Map | None:
         matrix, offset = (
             np.array(v, dtype=object) for v in (self._acting.matrix, self._acting.offset)
         )
         whole = all(v.denominator == 1 for v in (*matrix.flat, *offset))
         return (self.axes, matrix, offset) if whole and self.boundary == "periodic" else None
 
-    def _out(self, axes: Axes) -> Axes:
+    def _out_axes_(self, axes: Axes) -> Axes:
         sizes = [self._axis(axes, name).size for name in self.axes]
         if self._inverted and not self._invertible_on(sizes):
             raise InputError(
@@ -219,7 +227,7 @@ class Affine(Periodic):
         pairs = [(r, c) for r in range(len(sizes)) for c in range(len(sizes))]
         return not any(self.matrix[r][c] * sizes[c] % sizes[r] for r, c in pairs)
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
         matrix, offset, rules = self._acting.matrix, self._acting.offset, []
         for name, row, shift in zip(self.axes, matrix, offset):
             q = math.lcm(*[v.denominator for v in (*row, shift)])
@@ -235,7 +243,7 @@ class Affine(Periodic):
             fed = [(other, row[c]) for other, row in zip(self.axes, matrix) if row[c]]
             beside, scale = fed[0] if len(fed) == 1 else (name, 1)
             outputs.append(place(layout, beside, named_axes(layout)[name], scale))
-        return plain(relation(layout, all_of(rules), self.axes, tuple(outputs)))
+        return plain(relation(layout, context.rank_limit, all_of(rules), self.axes, tuple(outputs)))
 
 
 def _rational(value: Any, what: str) -> Array:

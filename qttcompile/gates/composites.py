@@ -5,15 +5,22 @@ from collections.abc import Callable, Sequence
 from ..axes.layout import Layout, site_dims
 from ..common.settings import check_limit
 from ..ir.route import route
-from ..ir.steps import Branches, Loop, Lowered, Step, from_route, scaling
+from ..ir.steps.apply import scaling
+from ..ir.steps.base import Lowered, Step
+from ..ir.steps.branches import Branches, Loop
+from ..ir.steps.oversized import overflow
 
 
-def lower_sum(terms: Sequence[Lowered], factors: Sequence[complex], layout: Layout) -> Lowered:
+def lower_sum(
+    terms: Sequence[Lowered], factors: Sequence[complex], layout: Layout, limit: int
+) -> Lowered:
     """Terms that all start on `layout`, brought to one layout with the first term's bases."""
+    if refused := [term for term in terms if overflow(term[0], limit)]:
+        return refused[0]
     ends = [end for _, end in terms if end.axes == terms[0][1].axes]
     target = layout if layout in ends else ends[0]
     branches = [
-        [*steps, *from_route(route(end, target)), *scaling(site_dims(target), factor)]
+        [*steps, *route(end, target, limit), *scaling(site_dims(target), factor)]
         for factor, (steps, end) in zip(factors, terms)
     ]
     return [Branches(branches, site_dims(layout), site_dims(target))], target

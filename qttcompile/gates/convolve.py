@@ -17,16 +17,20 @@ from ..common.arguments import integer, option, real
 from ..common.errors import InputError, LayoutError
 from ..factorizer.factorizer import in_range
 from ..factorizer.predicate import Expression, Predicate, all_of, any_of, index
+from ..ir.fusion import product_error
+from ..ir.graph import Support
 from ..ir.relation import old_and_new, relation, tap_name
-from ..ir.steps import Lowered
+from ..ir.steps.apply import Apply
+from ..ir.steps.base import Lowered
+from ..ir.weights import weigh_by_array, weigh_by_train
 from ..trains.state import State
 from ..trains.train import cores_of
-from .gate import Gate, Lower
+from .gate import Context, Gate, Merged
 from .primitive import Primitive
 from .values import Held, axis_name, axis_names, hold_array, hold_train, per_axis
-from .weights import weigh_by_array, weigh_by_train
 
 _MERGED = 256  # entries past which kernels are left for the operators to fuse
+_EXACT_TAPS = 2**12  # the largest common denominator of taps that are made whole
 _WIDEST = 128  # order plus accuracy of a derivative
 
 
@@ -46,40 +50,46 @@ class Stencil(NamedTuple):
         return Stencil(names, kernel.transpose(order), tuple(origins.get(n, 0) for n in names))
 
 
-def _convolve(first: Array, second: Array) -> Array | None:
-    """The full convolution, unless it is too large to be worth merging."""
+def _convolve(first: Array, second: Array) -> tuple[Array, float] | None:
+    """The full convolution and its rounding error, unless it is too large to be worth merging."""
     shape = [a + b - 1 for a, b in zip(first.shape, second.shape)]
     if math.prod(shape) > max(_MERGED, first.size, second.size):
         return None
     small, large = sorted((first, second), key=np.size)
-    if not 1e-150 < float(abs(small).max()) * float(abs(large).max()) < 1e150:
+    terms = float(abs(small).max()) * float(abs(large).max())
+    if not 1e-150 < terms < 1e150:
         return None
     if first.ndim == 1:
-        return np.convolve(first, second)
-    result = np.zeros(shape, np.result_type(first, second))
-    for at in np.ndindex(small.shape):
-        result[tuple(slice(k, k + n) for k, n in zip(at, large.shape))] += small[at] * large
-    return result
+        result = np.convolve(first, second)
+    else:
+        result = np.zeros(shape, np.result_type(first, second))
+        for at in np.ndindex(small.shape):
+            result[tuple(slice(k, k + n) for k, n in zip(at, large.shape))] += small[at] * large
+    moved = small.size == 1 and small.item() == 1
+    return result, 0.0 if moved else product_error([first, second], result, np.array(terms))
 
 
 class Circulant(Primitive):
     """A gate that may be a circular convolution; those merge by convolving their kernels."""
 
-    def _stencil(self) -> Stencil | None:
+    def _stencil_(self) -> Stencil | None:
         raise NotImplementedError
 
-    def _merge(self, later: Gate, axes: Axes) -> Gate | None:
-        first, second = self._stencil(), later._stencil() if isinstance(later, Circulant) else None
+    def _merge_(self, later: Gate, axes: Axes) -> Merged:
+        first, second = (
+            self._stencil_(),
+            later._stencil_() if isinstance(later, Circulant) else None,
+        )
         if not first or not second:
             return None
         names = max(first.names, second.names, key=len)
         if not {*first.names, *second.names} <= set(names):
             return None
         first, second = first.over(names), second.over(names)
-        if (kernel := _convolve(first.kernel, second.kernel)) is None:
+        if (both := _convolve(first.kernel, second.kernel)) is None:
             return None
         origin = [a + b for a, b in zip(first.origin, second.origin)]
-        return Convolve(names, kernel, "circular", origin=origin)
+        return Convolve(names, both[0], "circular", origin=origin), both[1]
 
 
 class Convolve(Circulant):
@@ -96,7 +106,6 @@ class Convolve(Circulant):
     stride: tuple[int, ...]
     dilation: tuple[int, ...]
     origin: tuple[int, ...] | None
-    _rounds = True
 
     def __init__(
         self,
@@ -126,11 +135,9 @@ class Convolve(Circulant):
             origin=None if origin is None else per_axis(origin, len(names), "Convolve: origin"),
         )
 
-    def _names(self) -> Sequence[str]:
-        return self.axes
-
-    def _family(self) -> str | None:
-        return "circulant" if self.mode == "circular" and max(self.stride) == 1 else None
+    def _support_(self, axes: Axes | None = None) -> Support:
+        circular = self.mode == "circular" and max(self.stride) == 1
+        return Support(self.axes, family="circulant" * circular)
 
     def _spans(self) -> list[int]:
         return [(k - 1) * gap + 1 for k, gap in zip(self.kernel.shape, self.dilation)]
@@ -143,18 +150,18 @@ class Convolve(Circulant):
         simple = max(self.stride + self.dilation) == 1
         return self.kernel if simple and isinstance(self.kernel, np.ndarray) else None
 
-    def _stencil(self) -> Stencil | None:
+    def _stencil_(self) -> Stencil | None:
         taps = self._taps() if self.mode == "circular" else None
         return None if taps is None else Stencil(self.axes, taps, self._origins())
 
-    def _merge(self, later: Gate, axes: Axes) -> Gate | None:
+    def _merge_(self, later: Gate, axes: Axes) -> Merged:
         if not (isinstance(later, Convolve) and self.mode == later.mode == "full"):
-            return super()._merge(later, axes)
+            return super()._merge_(later, axes)
         first, second = self._taps(), later._taps()
         if first is None or second is None or self.axes != later.axes:
             return None
-        kernel = _convolve(first, second)
-        return None if kernel is None else Convolve(self.axes, kernel)
+        both = _convolve(first, second)
+        return both and (Convolve(self.axes, both[0]), both[1])
 
     def _windows(self, axes: Axes) -> list[tuple[int, int]]:
         """For each axis, where the output starts in the full convolution, and its size."""
@@ -170,7 +177,7 @@ class Convolve(Circulant):
             )
         return [(min(n, k) - 1, abs(n - k) + 1) for n, k in zip(sizes, spans)]
 
-    def _out(self, axes: Axes) -> Axes:
+    def _out_axes_(self, axes: Axes) -> Axes:
         windows = zip(self.axes, self._windows(axes), self.stride)
         return {
             **axes,
@@ -190,9 +197,9 @@ class Convolve(Circulant):
             return any_of(reads(k) & (m == k) for k in range(tap.size))
         return reads(m)
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
         axes, kernel = named_axes(layout), self.kernel
-        out, rules, outputs, taps = self._out(axes), [], [], []
+        out, rules, outputs, taps = self._out_axes_(axes), [], [], []
         for k, (name, (start, _)) in enumerate(zip(self.axes, self._windows(axes))):
             if isinstance(kernel, State):
                 tap = rename_axis(kernel.layout.axes[k], tap_name(name))
@@ -206,7 +213,9 @@ class Convolve(Circulant):
         legs = [placed.axis for placed in taps]
         if isinstance(kernel, State):  # its padding may hold the error of some truncation
             rules.append(in_range(legs))
-        structure = relation(layout, all_of(rules), self.axes, tuple(outputs), tuple(taps))
+        structure = relation(
+            layout, context.rank_limit, all_of(rules), self.axes, tuple(outputs), tuple(taps)
+        )
         if not isinstance(kernel, State):
             return [weigh_by_array(structure, legs, kernel)], structure.layout
         own = rename_axes(kernel.layout, {a.name: b.name for a, b in zip(kernel.layout.axes, legs)})
@@ -214,7 +223,7 @@ class Convolve(Circulant):
             weigh_by_train(structure, cores_of(kernel), own.sites, digit_bases(own))
         ], structure.layout
 
-    def _label(self) -> str:
+    def _label_(self) -> str:
         shape = "×".join(map(str, self.kernel.shape))
         return f"Convolve({shape})" if len(shape) < 14 else "Convolve"
 
@@ -231,7 +240,6 @@ class Derivative(Circulant):
     accuracy: int
     boundary: str
     _convolution: Convolve
-    _rounds = True
 
     def __init__(
         self,
@@ -262,19 +270,24 @@ class Derivative(Circulant):
         mode = "circular" if self.boundary == "periodic" else "same"
         self._set(_convolution=Convolve(self.axis, taps, mode))
 
-    def _names(self) -> Sequence[str]:
-        return (self.axis,)
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return self._convolution._support_()
 
-    def _family(self) -> str | None:
-        return self._convolution._family()
+    def _stencil_(self) -> Stencil | None:
+        return self._convolution._stencil_()
 
-    def _stencil(self) -> Stencil | None:
-        return self._convolution._stencil()
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
+        # Whole numbers are compressed without rounding, so the taps still add up to zero.
+        weights = _central(self.order, self.accuracy)[::-1]
+        common = math.lcm(*[weight.denominator for weight in weights])
+        if common > _EXACT_TAPS:
+            return self._convolution._lower_(layout, context)
+        whole = Convolve(self.axis, [int(w * common) for w in weights], self._convolution.mode)
+        (step,), end = whole._lower_(layout, context)
+        unit = float(Fraction(self.spacing) ** -self.order / common)
+        return [step.times(unit) if isinstance(step, Apply) else step], end
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        return self._convolution._lower(layout, lower)
-
-    def _label(self) -> str:
+    def _label_(self) -> str:
         return f"Derivative({self.order})"
 
 

@@ -6,7 +6,7 @@ matrix product operator", with mixed radices. The output's digits come in the op
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import product
 
 import numpy as np
@@ -20,15 +20,17 @@ from ..backend.arrays import Array, from_numpy
 from ..common.arguments import option
 from ..common.errors import LimitError
 from ..common.settings import check_limit
+from ..ir.graph import Support
 from ..ir.relation import primed_digit
 from ..ir.route import moves
-from ..ir.steps import Apply, Lowered, Step, from_route
-from ..tt.compress.exact import eliminate
+from ..ir.steps.apply import Apply
+from ..ir.steps.base import Lowered, Step
+from ..ir.weights import both_sides, matrix_structure, weigh_by_train
+from ..tt.compress.exact import independent, sweep_both_ways
 from ..tt.operators import identity
-from .gate import Circuit, Gate, Lower
+from .gate import Circuit, Context, Gate, Merged
 from .primitive import Primitive
 from .values import axis_names
-from .weights import both_sides, matrix_structure, weigh_by_train
 
 _NODES = 16  # the centred phase turns by at most π, which this many resolve to 1e-15
 _LARGEST_PADDED = 4096
@@ -50,27 +52,30 @@ class Fourier(Primitive):
         """`np.fft.ifftn`, with the same `norm`."""
         return self._with(_inverted=not self._inverted)
 
-    def _names(self) -> Sequence[str]:
-        return self.axes
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return Support(self.axes)
 
-    def _merge(self, later: Gate, axes: Axes) -> Gate | None:
-        return Circuit() if later == self.inverse() else None
+    def _merge_(self, later: Gate, axes: Axes) -> Merged:
+        return (Circuit(), 0.0) if later == self.inverse() else None
 
-    def _out(self, axes: Axes) -> Axes:
+    def _out_axes_(self, axes: Axes) -> Axes:
         return {**axes, **{name: _spectral(self._axis(axes, name)) for name in self.axes}}
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
         power = -1 - _POWERS[self.norm] if self._inverted else _POWERS[self.norm]
         steps: list[Step] = []
         for name in self.axes:
             axis = named_axes(layout)[name]
-            found, layout = (_by_matrix if is_padded(axis) else _by_interpolation)(
-                layout, axis, self._inverted, power
-            )
+            if is_padded(axis):
+                found, layout = _by_matrix(layout, axis, self._inverted, power)
+            else:
+                found, layout = _by_interpolation(
+                    layout, axis, self._inverted, power, context.rank_limit
+                )
             steps += found
         return steps, layout
 
-    def _label(self) -> str:
+    def _label_(self) -> str:
         return "Fourier⁻¹" if self._inverted else "Fourier"
 
 
@@ -104,7 +109,9 @@ def _smooth_neighbours(size: int) -> tuple[int, int]:
     return below, above
 
 
-def _by_interpolation(layout: Layout, axis: Axis, inverted: bool, power: float) -> Lowered:
+def _by_interpolation(
+    layout: Layout, axis: Axis, inverted: bool, power: float, limit: int
+) -> Lowered:
     inner = [1, *[_NODES] * (len(axis.bases) - 1), 1]
     largest = max(a * base**2 * b for a, base, b in zip(inner, axis.bases, inner[1:]))
     cure = "Reorder the axis to smaller bases"
@@ -118,9 +125,9 @@ def _by_interpolation(layout: Layout, axis: Axis, inverted: bool, power: float) 
     ]
     legs = [(primed_digit(digit), digit) for digit in axis]
     step = weigh_by_train(
-        matrix_structure(ordered, set(axis), result), cores, legs, both_sides(ordered)
+        matrix_structure(ordered, set(axis), result, limit), cores, legs, both_sides(ordered)
     )
-    return [*from_route(moves(layout, ordered)), step], result
+    return [*moves(layout, ordered), step], result
 
 
 @functools.lru_cache(maxsize=16)
@@ -146,7 +153,7 @@ def _cores(bases: tuple[int, ...]) -> list[Tensor]:
             onward = _lagrange(nodes, u) * np.exp(1j * np.pi * (nodes - u[..., None]))
         cores.append((phase[..., None] * onward[:, :, None]).reshape(len(u), base * base, -1))
     with torch.inference_mode(False):
-        return [from_numpy(core) for core in eliminate(cores, 1e-15)]
+        return [from_numpy(core) for core in sweep_both_ways(cores, independent, 1e-15)]
 
 
 def _lagrange(nodes: Array, points: Array) -> Array:
@@ -169,5 +176,5 @@ def _by_matrix(layout: Layout, axis: Axis, inverted: bool, power: float) -> Lowe
         from_numpy(matrix) if site == tuple(axis) else identity([d])[0].to(torch.complex128)
         for site, d in zip(gathered.sites, site_dims(gathered))
     ]
-    there, back = from_route(moves(layout, gathered)), from_route(moves(gathered, layout))
-    return [*there, Apply.of(cores, delicate=True), *back], layout
+    there, back = moves(layout, gathered), moves(gathered, layout)
+    return [*there, Apply.of(cores, lossless_only=True), *back], layout

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property, partial
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NoReturn
+
+import numpy as np
 
 from ..axes.axis import Axes, Axis
 from ..axes.layout import Layout, site_dims
 from ..common.arguments import integer
 from ..common.errors import InputError, InputTypeError, LayoutError
 from ..common.settings import check_limit
-from ..ir.steps import Lowered, scaling
+from ..ir.fusion import product_error
+from ..ir.graph import Support, join_supports
+from ..ir.steps.apply import scaling
+from ..ir.steps.base import Lowered
 from .composites import lower_power, lower_sum
 from .diagram import diagram, sum_label
-from .hooks import Rules
-from .values import ByValue, constant_factor, key_of
+from .hooks import Hooks, Lowering
+from .values import ByValue, constant_factor, is_cacheable, key_of
 
-Lower = Callable[["Gate", Layout], Lowered]  # the compiler's way to lower a gate's parts
+Context = Lowering["Gate"]
+Merged = tuple["Gate", float] | None  # a gate for two, and its error
 
 
-class Gate(ByValue, Rules["Gate"]):
+class Gate(ByValue, Hooks["Gate"]):
     """An operation on an array that names axes and knows no sizes.
 
     To add a gate, subclass this and write `decompose`, and `inverse` if there is one. Equality and
@@ -30,8 +36,6 @@ class Gate(ByValue, Rules["Gate"]):
 
     __array_ufunc__ = None
     _size = _depth = 1  # gates within it, and how deeply they nest
-    _by_digits = False  # its meaning depends on how the axes are split into digits
-    _rebases = False  # it splits axes anew, and forgets how they were split
 
     def decompose(self, axes: Mapping[str, Axis]) -> Gate:
         """This gate in terms of others, for an array with these axes."""
@@ -44,19 +48,14 @@ class Gate(ByValue, Rules["Gate"]):
         self._no_inverse()
 
     def _no_inverse(self, reason: str = "") -> NoReturn:
-        raise InputError(f"{self._label()} has no inverse{': ' + reason if reason else ''}")
+        raise InputError(f"{self._label_()} has no inverse{': ' + reason if reason else ''}")
 
-    def _flat(self, axes: Axes, depth: int = 0) -> tuple[list[Gate], Axes]:
-        """The built-in gates that it is made of, checked against `axes`, and the axes left."""
+    def _flatten_(self, axes: Axes, depth: int = 0) -> tuple[list[Gate], Axes]:
         name = type(self).__name__
         check_limit("nesting_limit", depth, name + " is decomposed {} deep")
-        return as_gate(self.decompose(dict(axes)), f"{name}.decompose's result")._flat(
+        return as_gate(self.decompose(dict(axes)), f"{name}.decompose's result")._flatten_(
             axes, depth + 1
         )
-
-    def _out(self, axes: Axes) -> Axes:
-        """The axes that it leaves, or an error that names it."""
-        return self._flat(axes)[1]
 
     def __matmul__(self, other: Gate) -> Gate:
         return Circuit(as_gate(other, "the right side of @"), self)
@@ -123,8 +122,8 @@ class Builtin(Gate):
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
 
-    def _flat(self, axes: Axes, depth: int = 0) -> tuple[list[Gate], Axes]:
-        return [self], self._out(axes)
+    def _flatten_(self, axes: Axes, depth: int = 0) -> tuple[list[Gate], Axes]:
+        return [self], self._out_axes_(axes)
 
     def decompose(self, axes: Mapping[str, Axis]) -> Gate:
         """A built-in gate is its own decomposition."""
@@ -142,38 +141,26 @@ class Composite(Builtin):
         check_limit("nesting_limit", depth, "the circuit is nested {} deep")
         self._set(_parts=tuple(parts), _size=max(size, 1), _depth=depth)
 
-    @cached_property
-    def _by_digits(self) -> bool:  # type: ignore[override]
-        return any(part._by_digits for part in self._parts)
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return join_supports([part._support_() for part in self._parts])
 
-    @cached_property
-    def _rebases(self) -> bool:  # type: ignore[override]
-        return any(part._rebases for part in self._parts)
-
-    def _names(self) -> Sequence[str] | None:
-        each = [part._names() for part in self._parts]
-        return None if None in each else tuple({name: 0 for names in each for name in names or ()})
-
-    def _cacheable(self) -> bool:
-        return all(part._cacheable() for part in self._parts)
-
-    def _key(self) -> Hashable:
+    def _key_(self) -> Hashable:
         return self._parts, key_of([v for n, v in vars(self).items() if not n.startswith("_")])
 
     def _inverses(self, repeated: bool = False) -> list[Gate]:
-        named = repeated and self._by_digits
-        for part in self._parts:
-            if named and part._rebases:
+        named = repeated and bool(self._support_().named_digits)
+        for support in (part._support_() for part in self._parts):
+            if named and support.rebases:
                 self._no_inverse(
                     "a Reorder forgets the bases that an earlier gate's digits refer to"
                 )
-            named = named or part._by_digits
+            named = named or bool(support.named_digits)
         return [part.inverse() for part in reversed(self._parts)]
 
     def __str__(self) -> str:
         if not isinstance(self, Circuit):
             return repr(self)
-        return diagram([(gate._label(), gate._names()) for gate in self._parts])
+        return diagram([(gate._label_(), gate._support_().names) for gate in self._parts])
 
 
 class Circuit(Composite):
@@ -195,10 +182,10 @@ class Circuit(Composite):
         """The inverses, in the opposite order."""
         return Circuit(*self._inverses())
 
-    def _flat(self, axes: Axes, depth: int = 0) -> tuple[list[Gate], Axes]:
+    def _flatten_(self, axes: Axes, depth: int = 0) -> tuple[list[Gate], Axes]:
         gates: list[Gate] = []
         for part in self._parts:
-            found, axes = part._flat(axes, depth)
+            found, axes = part._flatten_(axes, depth)
             gates += found
             _check_length(len(gates))
         return gates, axes
@@ -217,26 +204,28 @@ class Scale(Builtin):
     """Multiplication by a number."""
 
     factor: complex
-    _rounds = True
 
     def __init__(self, factor: complex) -> None:
         self._set(factor=factor)
 
-    def _out(self, axes: Axes) -> Axes:
+    def _out_axes_(self, axes: Axes) -> Axes:
         return axes
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
         return scaling(site_dims(layout), self.factor), layout
 
-    def _merge(self, later: Gate, axes: Axes) -> Gate | None:
+    def _merge_(self, later: Gate, axes: Axes) -> Merged:
         if isinstance(later, Scale) and _moderate(self.factor, later.factor):
-            return Scale(self.factor * later.factor)
+            both = np.array([self.factor * later.factor])
+            return Scale(both.item()), product_error(
+                [np.array([self.factor, later.factor])], both, abs(both)
+            )
         return None
 
-    def _trivial(self, axes: Axes) -> bool:
+    def _is_identity_(self, axes: Axes) -> bool:
         return self.factor == 1
 
-    def _label(self) -> str:
+    def _label_(self) -> str:
         return f"×{self.factor:.4g}"
 
     def __repr__(self) -> str:
@@ -264,8 +253,8 @@ class Combination(Composite):
             self._no_inverse("it is a sum of gates, or zero")
         return Circuit(Circuit() / self.factors[0], *self._inverses())
 
-    def _flat(self, axes: Axes, depth: int = 0) -> tuple[list[Gate], Axes]:
-        found = [part._flat(axes, depth) for part in self._parts]
+    def _flatten_(self, axes: Axes, depth: int = 0) -> tuple[list[Gate], Axes]:
+        found = [part._flatten_(axes, depth) for part in self._parts]
         shapes = [[(axis.name, axis.size) for axis in out.values()] for _, out in found]
         if other := [shape for shape in shapes if shape != shapes[0]]:
             raise LayoutError(
@@ -277,15 +266,20 @@ class Combination(Composite):
             return [*gates, Scale(self.factors[0])], after
         return [Combination(zip(self.factors, [Circuit(*term) for term, _ in found]))], after
 
-    def _branches(self) -> Sequence[Gate]:
+    def _branches_(self) -> Sequence[Gate]:
         return self._parts
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        return lower_sum([lower(part, layout) for part in self._parts], self.factors, layout)
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
+        return lower_sum(
+            [context.lower(part, layout) for part in self._parts],
+            self.factors,
+            layout,
+            context.rank_limit,
+        )
 
-    def _label(self) -> str:
+    def _label_(self) -> str:
         return sum_label(
-            self.factors, [[gate._label() for gate in Circuit(p)] for p in self._parts]
+            self.factors, [[gate._label_() for gate in Circuit(p)] for p in self._parts]
         )
 
     def __repr__(self) -> str:
@@ -306,25 +300,34 @@ class Power(Composite):
         """The same power of the inverse."""
         return Power(self._inverses(self.count > 1)[0], self.count) if self.count else Circuit()
 
-    def _flat(self, axes: Axes, depth: int = 0) -> tuple[list[Gate], Axes]:
+    def _flatten_(self, axes: Axes, depth: int = 0) -> tuple[list[Gate], Axes]:
         gates: list[Gate] = []
         for done in range(self.count):
-            found, after = self._parts[0]._flat(axes, depth)
+            found, after = self._parts[0]._flatten_(axes, depth)
             if list(after.values()) == list(axes.values()) and self.count - done > 1:
                 return [*gates, Power(Circuit(*found), self.count - done)], axes
             gates, axes = gates + found, after
             check_limit("gate_limit", len(gates), "a power that changes the axes has {} gates")
         return gates, axes
 
-    def _repeats(self) -> tuple[list[Gate], int]:
-        return list(Circuit(*self._parts)), self.count
+    @property
+    def body(self) -> list[Gate]:
+        """The gates that it repeats."""
+        return list(Circuit(*self._parts))
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        return lower_power(partial(lower, self._parts[0]), self.count, layout)
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
+        return lower_power(partial(context.lower, self._parts[0]), self.count, layout)
 
-    def _label(self) -> str:
-        inner = self._repeats()[0]
-        return f"({inner[0]._label() if len(inner) == 1 else f'{len(inner)} gates'})^{self.count}"
+    def _label_(self) -> str:
+        inner = self.body
+        return f"({inner[0]._label_() if len(inner) == 1 else f'{len(inner)} gates'})^{self.count}"
 
     def __repr__(self) -> str:
         return f"({self._parts[0]!r} ** {self.count})"
+
+
+def is_repeatable(gate: Gate) -> bool:
+    """Whether an equal gate is sure to compile to the same program later."""
+    if isinstance(gate, Composite):
+        return all(map(is_repeatable, gate._parts))
+    return all(map(is_cacheable, gate._arguments_().values()))

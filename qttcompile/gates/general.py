@@ -1,7 +1,7 @@
 """Gates that hold the user's own matrix, state or operator."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,21 +11,25 @@ from ..axes.layout import Layout, Site, axis_sizes, digit_bases, make_layout, na
 from ..common.arguments import sequence
 from ..common.errors import InputError, InputTypeError, LayoutError
 from ..factorizer.factorizer import in_range
+from ..ir.fusion import product_error
+from ..ir.graph import Support
 from ..ir.masks import has_padding
-from ..ir.relation import primed_digit, relation, replace_axes
+from ..ir.relation import plain, primed_digit, relation, replace_axes
 from ..ir.route import route
-from ..ir.steps import Lowered, from_route
-from ..ir.wiring import Slot
+from ..ir.steps.apply import EPS
+from ..ir.steps.base import Lowered
+from ..ir.weights import matrix_structure, weigh_by_array, weigh_by_train
+from ..ir.wiring import Slot, build_structure
 from ..trains.mpo import MPO, core_digits
 from ..trains.state import State
 from ..trains.train import cores_of
-from .gate import Gate, Lower
-from .primitive import Primitive, plain
+from .gate import Circuit, Context, Gate, Merged
+from .primitive import Primitive
 from .relabel import free_digit
 from .values import Held, hold_array, hold_train, is_trainable
-from .weights import matrix_structure, unconditional, weigh_by_array, weigh_by_train
 
-_SINGULAR = 1e-14
+_SINGULAR = 1e-14  # the least ratio of singular values that leaves an inverse any digits
+_CANCELLED = 16 * EPS  # what rounding leaves of a matrix times its inverse, beside the terms
 
 
 class Matrix(Primitive):
@@ -33,7 +37,6 @@ class Matrix(Primitive):
 
     digits: tuple[Digit, ...]
     matrix: Held
-    _by_digits = _rounds = True
 
     def __init__(self, digits: Iterable[Any], matrix: Any) -> None:
         listed = sequence(digits, "Matrix: digits")
@@ -55,16 +58,22 @@ class Matrix(Primitive):
             self._no_inverse("its matrix is singular")
         return Matrix(self.digits, np.linalg.inv(self.matrix))
 
-    def _names(self) -> Sequence[str]:
-        return tuple({digit.axis: 0 for digit in self.digits})
+    def _support_(self, axes: Axes | None = None) -> Support:
+        if axes is None or not isinstance(self.matrix, np.ndarray):
+            return Support(self.digits)
+        bases = [axes[digit.axis].bases[digit.position] for digit in self.digits]
+        rows, columns = (np.array(np.unravel_index(k, bases)) for k in self.matrix.nonzero())
+        changes = (rows != columns).any(1).tolist()
+        pairs = list(zip(self.digits, changes))
+        return Support([d for d, yes in pairs if yes], [d for d, yes in pairs if not yes])
 
-    def _named_digits(self) -> Sequence[Digit]:
-        return self.digits
+    def _find_digits(self, axes: Axes) -> list[Digit]:
+        return [free_digit(axes, digit, "Matrix") for digit in self.digits]
 
-    def _out(self, axes: Axes) -> Axes:
-        digits = [free_digit(axes, digit, "Matrix") for digit in self._wires(axes)]
+    def _out_axes_(self, axes: Axes) -> Axes:
+        digits = self._find_digits(axes)
         size = math.prod(axes[digit.axis].bases[digit.position] for digit in digits)
-        if len(digits) < len(self.digits):
+        if len(set(digits)) < len(digits):
             raise LayoutError(f"Matrix: expected distinct digits, got {list(self.digits)}")
         if len(self.matrix) != size:
             raise LayoutError(
@@ -73,7 +82,7 @@ class Matrix(Primitive):
             )
         return axes
 
-    def _merge(self, later: Gate, axes: Axes) -> Gate | None:
+    def _merge_(self, later: Gate, axes: Axes) -> Merged:
         if not isinstance(later, Matrix) or later.digits != self.digits:
             return None
         if not (isinstance(self.matrix, np.ndarray) and isinstance(later.matrix, np.ndarray)):
@@ -82,25 +91,27 @@ class Matrix(Primitive):
             both, terms = later.matrix @ self.matrix, abs(later.matrix) @ abs(self.matrix)
         if not 1e-150 < terms.max() < min(1e150, 1e3 * abs(both).max()):  # cancellation must show
             return None
-        unit = np.eye(len(both))
-        return Matrix(self.digits, unit if (abs(both - unit) <= 1e-15 * terms).all() else both)
+        apart = abs(both - np.eye(len(both)))
+        if apart.max() <= _CANCELLED * terms.max() and (apart <= 64 * _CANCELLED * terms).all():
+            return Circuit(), float(np.linalg.norm(apart)) / len(both) ** 0.5
+        return Matrix(self.digits, both), product_error([self.matrix, later.matrix], both, terms)
 
-    def _trivial(self, axes: Axes) -> bool:
+    def _is_identity_(self, axes: Axes) -> bool:
         return not is_trainable(self.matrix) and np.array_equal(
             self.matrix, np.eye(len(self.matrix))
         )
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        digits = self._wires(named_axes(layout))
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
+        digits = self._find_digits(named_axes(layout))
         side = Axis("side", bases=[digit_bases(layout)[digit] for digit in digits])
         legs = [*map(primed_digit, digits), *digits]
         return [
             weigh_by_array(
-                matrix_structure(layout, digits, layout),
+                matrix_structure(layout, digits, layout, context.rank_limit),
                 [side, side],
                 self.matrix,
                 legs=legs,
-                delicate=True,
+                lossless_only=True,
             )
         ], layout
 
@@ -126,28 +137,25 @@ class Multiply(Primitive):
             )
         self._set(state=hold_train(state, "Multiply: state"))
 
-    def _names(self) -> Sequence[str]:
-        return tuple(named_axes(self.state.layout))
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return Support((), tuple(named_axes(self.state.layout)))
 
-    def _family(self) -> str | None:
-        return "diagonal"
-
-    def _out(self, axes: Axes) -> Axes:
+    def _out_axes_(self, axes: Axes) -> Axes:
         _check_fit(self.state.layout, axes, "Multiply")
         return axes
 
-    def _layouts(self, layout: Layout) -> Iterable[Layout]:
+    def _layouts_(self, layout: Layout, limit: int) -> Iterable[Layout]:
         target = _host_layout(layout, self.state.layout)
         return [target] if target.axes == layout.axes else []
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        state, names = self.state, self._names()
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
+        state, names = self.state, tuple(named_axes(self.state.layout))
         if any(axis != named_axes(layout)[axis.name] for axis in state.layout.axes):
             if is_trainable(state):
                 raise LayoutError("Multiply: a state that is trained needs the array's own bases")
             state = state.reorder(restrict(layout, names))
         slots = [Slot(s, s, tuple(d for d in s if d.axis in names)) for s in layout.sites]
-        structure = unconditional(slots, digit_bases(layout), layout)
+        structure = build_structure(slots, digit_bases(layout), layout, context.rank_limit)
         return [
             weigh_by_train(structure, cores_of(state), state.layout.sites, digit_bases(layout))
         ], layout
@@ -166,7 +174,6 @@ class Operator(Primitive):
     """Multiply by any `MPO`, on the axes that its `in_layout` names."""
 
     mpo: MPO
-    _rebases = True
 
     def __init__(self, mpo: MPO) -> None:
         if not isinstance(mpo, MPO):
@@ -176,40 +183,47 @@ class Operator(Primitive):
             )
         self._set(mpo=hold_train(mpo, "Operator: mpo"))
 
-    def _names(self) -> Sequence[str] | None:
+    def _support_(self, axes: Axes | None = None) -> Support:
         names = list(named_axes(self.mpo.in_layout))
-        return names if names == list(named_axes(self.mpo.out_layout)) else None
+        return Support(
+            names if names == list(named_axes(self.mpo.out_layout)) else None, rebases=True
+        )
 
-    def _out(self, axes: Axes) -> Axes:
+    def _out_axes_(self, axes: Axes) -> Axes:
         into, out = self.mpo.in_layout, self.mpo.out_layout
         _check_fit(into, axes, "Operator")
         return by_name(
             replace_axes(list(axes.values()), list(named_axes(into)), out.axes), "Operator"
         )
 
-    def _layouts(self, layout: Layout) -> Iterable[Layout]:
+    def _layouts_(self, layout: Layout, limit: int) -> Iterable[Layout]:
         target = _host_layout(layout, self.mpo.in_layout)
         return [target] if target.axes == layout.axes else []
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
         into, out = self.mpo.in_layout, self.mpo.out_layout
         host = _host_layout(layout, into)
-        steps = from_route(route(layout, host))
+        steps = route(layout, host, context.rank_limit)
         if has_padding(into):  # the user's cores may hold anything on the padding
-            steps += plain(relation(host, in_range(into.axes), (), ()))[0]
+            steps += plain(relation(host, context.rank_limit, in_range(into.axes), (), ()))[0]
         pairs = core_digits(self.mpo)
         slots, sites = _embed_sites(host, into, pairs)
-        result = make_layout(self._out(named_axes(layout)).values(), sites)
+        result = make_layout(self._out_axes_(named_axes(layout)).values(), sites)
         bases = {
             **digit_bases(host),
             **{primed_digit(d): base for d, base in digit_bases(out).items()},
         }
         legs = [(*map(primed_digit, a), *b) for a, b in pairs]
         steps.append(
-            weigh_by_train(unconditional(slots, bases, result), cores_of(self.mpo), legs, bases)
+            weigh_by_train(
+                build_structure(slots, bases, result, context.rank_limit),
+                cores_of(self.mpo),
+                legs,
+                bases,
+            )
         )
         if has_padding(out):
-            steps += plain(relation(result, in_range(out.axes), (), ()))[0]
+            steps += plain(relation(result, context.rank_limit, in_range(out.axes), (), ()))[0]
         return steps, result
 
 

@@ -1,67 +1,65 @@
-"""All that the compiler may ask of a gate, with the answers that are always safe."""
+"""All that the compiler may ask of a gate, with the answers that are always safe.
+
+A hook's name has an underscore at each end: other modules call it, but it is not public.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
-from ..axes.axis import Axes, Digit, find_digit
+from ..axes.axis import Axes
 from ..axes.layout import Layout
-from ..ir.steps import Lowered
+from ..ir.graph import Support
+from ..ir.steps.base import Lowered
 
-G = TypeVar("G")  # the type of gates, which derives from this class
+G = TypeVar("G")  # the type of gates, which derives from `Hooks`
 
 
-class Rules(Generic[G]):
+class Lowering(NamedTuple, Generic[G]):
+    """What the compiler gives a gate that it lowers."""
+
+    rank_limit: int  # past it, the gate gives an `Oversized` step
+    compile: Callable[[G, Layout, int], Lowered]
+
+    def lower(self, part: G, layout: Layout) -> Lowered:
+        """The steps of a gate within the one that is being lowered."""
+        return self.compile(part, layout, self.rank_limit)
+
+
+class Hooks(Generic[G]):
     """The compiler asks only built-in gates; a user's gate has been decomposed into them."""
 
-    _rounds = False  # merging it rounds, so its high powers need their error tracked
+    def _flatten_(self, axes: Axes, depth: int = 0) -> tuple[list[G], Axes]:
+        """The built-in gates that it is made of, checked against `axes`, and the axes left."""
+        raise NotImplementedError
 
-    def _lower(self, layout: Layout, lower: Callable[[G, Layout], Lowered]) -> Lowered:
+    def _out_axes_(self, axes: Axes) -> Axes:
+        """The axes that it leaves, or an error that names it."""
+        return self._flatten_(axes)[1]
+
+    def _lower_(self, layout: Layout, context: Lowering[G]) -> Lowered:
         """Its steps on `layout`, and the layout that they leave."""
         raise NotImplementedError
 
-    def _names(self) -> Sequence[str] | None:
-        """The axes that it touches, if it commutes with every linear gate on the others."""
+    def _support_(self, axes: Axes | None = None) -> Support:
+        """The digits that it changes and reads. Given `axes`, it may know more exactly."""
+        return Support()
+
+    def _merge_(self, later: G, axes: Axes) -> tuple[G, float] | None:
+        """One cheap gate that does this and then `later`, and by how much it differs from them."""
         return None
 
-    def _named_digits(self) -> Sequence[Digit]:
-        """The only digits that it touches, if it names them."""
-        return ()
-
-    def _wires(self, axes: Axes) -> list[Digit]:
-        """The digits of `axes` that it touches."""
-        if digits := self._named_digits():
-            return list({find_digit(axes, digit, type(self).__name__): 0 for digit in digits})
-        names = self._names()
-        return [d for name, axis in axes.items() if names is None or name in names for d in axis]
-
-    def _family(self) -> str | None:
-        """A name shared by gates that all commute with one another."""
-        return None
-
-    def _merge(self, later: G, axes: Axes) -> G | None:
-        """One gate that does this and then `later`, if there is a cheap one."""
-        return None
-
-    def _trivial(self, axes: Axes) -> bool:
-        """Whether it is the identity."""
+    def _is_identity_(self, axes: Axes) -> bool:
+        """Whether it changes nothing."""
         return False
 
-    def _repeats(self) -> tuple[list[G], int] | None:
-        """The gates that it repeats, and how often."""
-        return None
-
-    def _branches(self) -> Sequence[G]:
+    def _branches_(self) -> Sequence[G]:
         """The gates that run side by side within it."""
         return ()
 
-    def _layouts(self, layout: Layout) -> Iterable[Layout]:
-        """Other layouts on which it might be cheaper."""
+    def _layouts_(self, layout: Layout, limit: int) -> Iterable[Layout]:
+        """Other layouts on which it might be cheaper, found by looking at ranks up to `limit`."""
         return ()
 
-    def _cacheable(self) -> bool:
-        """Whether an equal gate is sure to compile to the same program later."""
-        return True
-
-    def _label(self) -> str:
+    def _label_(self) -> str:
         """A short name for diagrams, reports and errors."""
         return type(self).__name__

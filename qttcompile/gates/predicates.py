@@ -1,23 +1,26 @@
 """Gates that the user defines by a predicate."""
 
+import math
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 
 from ..axes.axis import Axes, Axis, Digit, by_name, find_axis, find_digit
 from ..axes.layout import Layout, digit_places, site_dims
 from ..axes.placement import Placement, Spot
 from ..common.arguments import sequence
-from ..common.errors import LayoutError, LimitError
+from ..common.errors import LayoutError
 from ..factorizer.factorizer import in_range
 from ..factorizer.formula import Bound
 from ..factorizer.ordering import best_order
 from ..factorizer.predicate import Predicate, as_predicate, axes_read, leaves_of
-from ..ir.relation import Structure, relation, replace_axes
+from ..ir.graph import Support, Wire
+from ..ir.relation import plain, relation, replace_axes
 from ..ir.route import route
-from ..ir.steps import Branches, Lowered, from_route
+from ..ir.steps.base import Lowered
+from ..ir.steps.branches import Branches
+from ..ir.steps.oversized import overflow
 from ..trains.factorize import best_layout
-from .gate import Circuit, Composite, Gate, Lower, as_gate
-from .primitive import Primitive, plain
+from .gate import Circuit, Composite, Context, Gate, as_gate
+from .primitive import Primitive
 from .values import axis_names
 
 _GOOD_RANK = 8  # no need to try the outputs' digits in the opposite order
@@ -31,8 +34,12 @@ def _check(predicate: Predicate, axes: Axes, what: str) -> None:
             find_axis(axes, leaf, what)
 
 
-def _reads_digits(predicate: Predicate) -> bool:
-    return any(isinstance(leaf, Digit) for leaf in leaves_of(predicate))
+def _may_overlap(first: Wire, second: Wire) -> bool:
+    if isinstance(first, str) or isinstance(second, str):
+        return Support([first]).names == Support([second]).names
+    # Positions counted from opposite ends may or may not be the same digit.
+    opposite = (first.position < 0) != (second.position < 0)
+    return first == second or (first.axis == second.axis and opposite)
 
 
 class Mask(Primitive):
@@ -41,25 +48,21 @@ class Mask(Primitive):
     predicate: Predicate
 
     def __init__(self, predicate: Predicate) -> None:
-        predicate = as_predicate(predicate, "Mask: predicate")
-        self._set(predicate=predicate, _by_digits=_reads_digits(predicate))
+        self._set(predicate=as_predicate(predicate, "Mask: predicate"))
 
-    def _names(self) -> Sequence[str]:
-        return axes_read(self.predicate)
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return Support((), list(leaves_of(self.predicate)))
 
-    def _family(self) -> str | None:
-        return "diagonal"
-
-    def _out(self, axes: Axes) -> Axes:
+    def _out_axes_(self, axes: Axes) -> Axes:
         _check(self.predicate, axes, "Mask")
         return axes
 
-    def _layouts(self, layout: Layout) -> Iterable[Layout]:
-        yield from super()._layouts(layout)
-        yield best_layout(self.predicate, layout.axes)
+    def _layouts_(self, layout: Layout, limit: int) -> Iterable[Layout]:
+        yield from super()._layouts_(layout, limit)
+        yield best_layout(self.predicate, layout.axes, limit)
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        return plain(relation(layout, self.predicate, (), ()))
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
+        return plain(relation(layout, context.rank_limit, self.predicate, (), ()))
 
 
 class Controlled(Composite):
@@ -78,26 +81,15 @@ class Controlled(Composite):
 
     def inverse(self) -> Gate:
         """The controlled inverse, if `when` reads nothing that the gate changes."""
-        names = self.gate._names()
-        named = self.gate._named_digits()
-        for leaf in leaves_of(self.when):
-            axis = leaf.axis if isinstance(leaf, Digit) else leaf
-            # Positions counted from opposite ends may or may not be the same digit.
-            apart = (
-                isinstance(leaf, Digit)
-                and named
-                and all(
-                    d.axis != axis or (d != leaf and (d.position < 0) == (leaf.position < 0))
-                    for d in named
-                )
-            )
-            if names is None or (axis in names and not apart):
+        targets = self.gate._support_().targets
+        for read in leaves_of(self.when):
+            if targets is None or any(_may_overlap(read, changed) for changed in targets):
                 self._no_inverse("its condition reads what its gate may change")
         return Controlled(self.gate.inverse(), self.when)
 
-    def _flat(self, axes: Axes, depth: int = 0) -> tuple[list[Gate], Axes]:
+    def _flatten_(self, axes: Axes, depth: int = 0) -> tuple[list[Gate], Axes]:
         _check(self.when, axes, "Controlled")
-        gates, after = self.gate._flat(axes, depth)
+        gates, after = self.gate._flatten_(axes, depth)
         shapes = [[(axis.name, axis.size) for axis in found.values()] for found in (axes, after)]
         if shapes[0] != shapes[1]:
             raise LayoutError(
@@ -106,16 +98,18 @@ class Controlled(Composite):
             )
         return [Controlled(Circuit(*gates), self.when)], axes
 
-    def _branches(self) -> Sequence[Gate]:
+    def _branches_(self) -> Sequence[Gate]:
         return Circuit(*self._parts), Mask(~self.when)
 
-    def _layouts(self, layout: Layout) -> Iterable[Layout]:
-        return self._parts[1]._layouts(layout)
+    def _layouts_(self, layout: Layout, limit: int) -> Iterable[Layout]:
+        return self._parts[1]._layouts_(layout, limit)
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        yes, no = (Mask(when)._lower(layout, lower)[0] for when in (self.when, ~self.when))
-        steps, end = lower(self.gate, layout)
-        taken = [*steps, *from_route(route(end, layout)), *yes]
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
+        yes, no = (Mask(when)._lower_(layout, context)[0] for when in (self.when, ~self.when))
+        steps, end = context.lower(self.gate, layout)
+        if overflow(steps, context.rank_limit):
+            return steps, layout
+        taken = [*steps, *route(end, layout, context.rank_limit), *yes]
         return [Branches([taken, no], site_dims(layout), site_dims(layout))], layout
 
     def __repr__(self) -> str:
@@ -142,10 +136,12 @@ class Relation(Primitive):
             predicate=predicate,
             inputs=axis_names(inputs, "Relation", empty=True),
             outputs=tuple(by_name(listed, "Relation: outputs").values()),
-            _by_digits=_reads_digits(predicate),
         )
 
-    def _out(self, axes: Axes) -> Axes:
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return Support(None, list(leaves_of(self.predicate)))
+
+    def _out_axes_(self, axes: Axes) -> Axes:
         for name in self.inputs:
             self._axis(axes, name)
         if taken := [axis.name for axis in self.outputs if axis.name in axes]:
@@ -156,22 +152,19 @@ class Relation(Primitive):
         _check(self.predicate, {**axes, **by_name(self.outputs, "Relation")}, "Relation")
         return by_name(replace_axes(list(axes.values()), self.inputs, self.outputs), "Relation")
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        found: list[tuple[int, Structure]] = []
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
+        found, limit = [], context.rank_limit
         for direction in (1, -1):
-            try:
-                placed = self._placed(layout, direction)
-                structure = relation(layout, self.predicate, self.inputs, placed)
-            except LimitError:
-                if direction < 0 and not found:
-                    raise
-                continue
-            found.append((max(len(site.values) for site in structure.sites), structure))
+            placed = self._place(layout, direction, limit)
+            structure = relation(layout, limit, self.predicate, self.inputs, placed)
+            found.append(
+                (max([len(site.values) for site in structure.sites], default=math.inf), structure)
+            )
             if found[-1][0] <= _GOOD_RANK:
                 break
         return plain(min(found, key=lambda item: item[0])[1])
 
-    def _placed(self, layout: Layout, direction: int) -> tuple[Placement, ...]:
+    def _place(self, layout: Layout, direction: int, limit: int) -> tuple[Placement, ...]:
         """The outputs' digits, placed against the input's sites by the greedy ordering."""
         names = {*self.inputs, *axes_read(self.predicate)}
         axes = [*[axis for axis in layout.axes if axis.name in names], *self.outputs]
@@ -180,10 +173,10 @@ class Relation(Primitive):
         bounded = self.predicate & in_range(
             a for a in axes if a.name in self.inputs or a in self.outputs
         )
-        sites = [list(group) for chain in chains for group in chain]
-        with suppress(LimitError):  # then the attempt on this plain order names the bond
-            bound = Bound(bounded, by_name(axes, "Relation"))
-            sites = list(map(list, best_order(bound, [[g for g in groups if g], *chains])))
+        bound = Bound(bounded, by_name(axes, "Relation"))
+        sites = best_order(bound, [[g for g in groups if g], *chains], limit)
+        # Where there is none, the attempt on the plain order names the bond.
+        sites = [group for chain in chains for group in chain] if sites is None else sites
         spots: dict[Digit, Spot] = {}
         beside, side = 0, -1
         for k, site in enumerate(sites):

@@ -8,20 +8,18 @@ from typing import Any, Self
 from ..axes.axis import Axes, Axis, find_axis
 from ..axes.layout import Layout, named_axes
 from ..axes.placement import interleave_by_weight, sort_digits
-from ..ir.relation import Structure
-from ..ir.steps import Apply, Lowered
 from .gate import Builtin
-from .values import is_cacheable, key_of, text_of
+from .values import key_of, text_of
 
 
 class Primitive(Builtin):
     """Keeps each argument of `__init__` as the attribute of that name."""
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments_(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
-    def _key(self) -> Hashable:
-        return key_of(self._arguments()), self._inverted
+    def _key_(self) -> Hashable:
+        return key_of(self._arguments_()), self._inverted
 
     _inverted = False
 
@@ -31,19 +29,20 @@ class Primitive(Builtin):
         gate._set(**{**vars(self), **fields})
         return gate
 
-    def _cacheable(self) -> bool:
-        return all(is_cacheable(value) for value in self._arguments().values())
-
     def _axis(self, axes: Axes, name: str) -> Axis:
         return find_axis(axes, name, type(self).__name__)
 
-    def _out(self, axes: Axes) -> Axes:
-        for name in self._names() or ():
+    def _out_axes_(self, axes: Axes) -> Axes:
+        for name in self._support_().names or ():
             self._axis(axes, name)
         return axes
 
-    def _layouts(self, layout: Layout) -> Iterable[Layout]:
-        names = [name for name in self._names() or named_axes(layout) if name in named_axes(layout)]
+    def _layouts_(self, layout: Layout, limit: int) -> Iterable[Layout]:
+        names = [
+            name
+            for name in self._support_().names or named_axes(layout)
+            if name in named_axes(layout)
+        ]
         yield sort_digits(layout, names)
         if len(names) > 1:
             yield interleave_by_weight(layout, names)
@@ -65,8 +64,3 @@ class Primitive(Builtin):
                 if (shown := value[0] if alike else value) != parameter.default:
                     parts.append(f"{name}={text_of(shown)}")
         return f"{type(self).__name__}({', '.join(parts)}){'.inverse()' * self._inverted}"
-
-
-def plain(structure: Structure, delicate: bool = False) -> Lowered:
-    """The step for a structure without taps."""
-    return [Apply.of(structure.cores(), delicate=delicate)], structure.layout

@@ -1,14 +1,14 @@
 """Gates that move digits or axes about and compute nothing."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from ..axes.axis import Axes, Axis, Digit, as_digit, digit_weights, find_digit
 from ..axes.layout import Layout, as_layout, make_layout, named_axes, relabel
 from ..common.errors import LayoutError
+from ..ir.graph import Support
 from ..ir.route import check_same_array, route
-from ..ir.steps import Lowered, from_route
-from .gate import Circuit, Gate, Lower
+from ..ir.steps.base import Lowered
+from .gate import Circuit, Context, Gate, Merged
 from .primitive import Primitive
 from .values import axis_names
 
@@ -30,7 +30,6 @@ class Swap(Primitive):
 
     first: Digit
     second: Digit
-    _by_digits = True
 
     def __init__(self, first: Any, second: Any) -> None:
         self._set(first=as_digit(first, "Swap"), second=as_digit(second, "Swap"))
@@ -39,18 +38,18 @@ class Swap(Primitive):
         """A swap undoes itself."""
         return self
 
-    def _names(self) -> Sequence[str]:
-        return tuple({self.first.axis: 0, self.second.axis: 0})
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return Support((self.first, self.second))
 
-    def _named_digits(self) -> Sequence[Digit]:
-        return self.first, self.second
+    def _find_digits(self, axes: Axes) -> list[Digit]:
+        return list({find_digit(axes, digit, "Swap"): 0 for digit in (self.first, self.second)})
 
-    def _trivial(self, axes: Axes) -> bool:
-        return len(self._wires(axes)) == 1
+    def _is_identity_(self, axes: Axes) -> bool:
+        return len(self._find_digits(axes)) == 1
 
-    def _out(self, axes: Axes) -> Axes:
-        if not self._trivial(axes):
-            a, b = (free_digit(axes, digit, "Swap") for digit in self._wires(axes))
+    def _out_axes_(self, axes: Axes) -> Axes:
+        if not self._is_identity_(axes):
+            a, b = (free_digit(axes, digit, "Swap") for digit in self._find_digits(axes))
             bases = [axes[digit.axis].bases[digit.position] for digit in (a, b)]
             if bases[0] != bases[1]:
                 raise LayoutError(
@@ -59,15 +58,17 @@ class Swap(Primitive):
                 )
         return axes
 
-    def _merge(self, later: Gate, axes: Axes) -> Gate | None:
-        same = isinstance(later, Swap) and set(later._wires(axes)) == set(self._wires(axes))
-        return Circuit() if same else None
+    def _merge_(self, later: Gate, axes: Axes) -> Merged:
+        same = isinstance(later, Swap) and set(later._find_digits(axes)) == set(
+            self._find_digits(axes)
+        )
+        return (Circuit(), 0.0) if same else None
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        digits = self._wires(named_axes(layout))
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
+        digits = self._find_digits(named_axes(layout))
         return [], relabel(layout, layout.axes, dict(zip(digits, reversed(digits))))
 
-    def _label(self) -> str:
+    def _label_(self) -> str:
         return f"Swap({self.first}, {self.second})"
 
 
@@ -86,26 +87,27 @@ class Transpose(Primitive):
             self._no_inverse("it does not know the earlier order. Transpose back to that by name")
         return self
 
-    def _out(self, axes: Axes) -> Axes:
+    def _out_axes_(self, axes: Axes) -> Axes:
         if self.names and set(self.names) != set(axes):
             raise LayoutError(f"Transpose: expected each of {list(axes)}, got {list(self.names)}")
         return {name: axes[name] for name in self.names or list(axes)[::-1]}
 
-    def _trivial(self, axes: Axes) -> bool:
-        return list(self._out(axes)) == list(axes)
+    def _is_identity_(self, axes: Axes) -> bool:
+        return list(self._out_axes_(axes)) == list(axes)
 
-    def _merge(self, later: Gate, axes: Axes) -> Gate | None:
-        return Transpose(*later._out(self._out(axes))) if isinstance(later, Transpose) else None
+    def _merge_(self, later: Gate, axes: Axes) -> Merged:
+        if not isinstance(later, Transpose):
+            return None
+        return Transpose(*later._out_axes_(self._out_axes_(axes))), 0.0
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        return [], make_layout(self._out(named_axes(layout)).values(), layout.sites)
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
+        return [], make_layout(self._out_axes_(named_axes(layout)).values(), layout.sites)
 
 
 class Reorder(Primitive):
     """The same array in `layout`, with its bases. Axes are matched by name."""
 
     layout: Layout
-    _rebases = True
 
     def __init__(self, layout: Layout | Axis) -> None:
         self._set(layout=as_layout(layout, "Reorder"))
@@ -114,15 +116,18 @@ class Reorder(Primitive):
         """The identity, since the array has not changed. The earlier layout is not restored."""
         return Circuit()
 
-    def _out(self, axes: Axes) -> Axes:
+    def _out_axes_(self, axes: Axes) -> Axes:
         check_same_array(Layout.serial(*axes.values()), self.layout, "Reorder")
         return named_axes(self.layout)
 
-    def _merge(self, later: Gate, axes: Axes) -> Gate | None:
-        return later if isinstance(later, Reorder) else None
+    def _merge_(self, later: Gate, axes: Axes) -> Merged:
+        return (later, 0.0) if isinstance(later, Reorder) else None
 
-    def _layouts(self, layout: Layout) -> list[Layout]:
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return Support(rebases=True)
+
+    def _layouts_(self, layout: Layout, limit: int) -> list[Layout]:
         return [self.layout] if self.layout.axes == layout.axes else []
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        return from_route(route(layout, self.layout)), self.layout
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
+        return route(layout, self.layout, context.rank_limit), self.layout

@@ -1,6 +1,6 @@
 """Gates that lengthen, refine or sum an axis."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from fractions import Fraction
 
 from ..axes.axis import Axes
@@ -8,11 +8,12 @@ from ..axes.layout import Layout, named_axes
 from ..axes.resize import refine_axis, resize_axis
 from ..common.arguments import integer, option
 from ..factorizer.predicate import ALWAYS, Expression, Predicate
-from ..ir.relation import old_and_new, on_axis, relation
-from ..ir.steps import Lowered
+from ..ir.graph import Support
+from ..ir.relation import old_and_new, on_axis, plain, relation
+from ..ir.steps.base import Lowered
 from .convolve import Convolve
-from .gate import Gate, Lower
-from .primitive import Primitive, plain
+from .gate import Context, Gate
+from .primitive import Primitive
 from .values import axis_name, axis_names
 
 
@@ -22,8 +23,8 @@ class OneAxis(Primitive):
     axis: str
     _graded = False
 
-    def _names(self) -> Sequence[str]:
-        return (self.axis,)
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return Support((self.axis,))
 
     def _rule(self, i: Expression, j: Expression, size: int) -> Predicate:
         raise NotImplementedError
@@ -31,10 +32,12 @@ class OneAxis(Primitive):
     def _scale(self) -> Fraction:
         return Fraction(1)
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
         rule = self._rule(*old_and_new(self.axis), named_axes(layout)[self.axis].size)
-        axis = self._out(named_axes(layout))[self.axis]
-        return plain(on_axis(layout, self.axis, rule, axis, self._scale()), self._graded)
+        axis = self._out_axes_(named_axes(layout))[self.axis]
+        return plain(
+            on_axis(layout, context.rank_limit, self.axis, rule, axis, self._scale()), self._graded
+        )
 
 
 class Pad(OneAxis):
@@ -52,11 +55,11 @@ class Pad(OneAxis):
             mode=option(mode, "Pad: mode", ("constant", "wrap", "edge", "reflect", "symmetric")),
         )
 
-    def _out(self, axes: Axes) -> Axes:
+    def _out_axes_(self, axes: Axes) -> Axes:
         axis = self._axis(axes, self.axis)
         return {**axes, self.axis: resize_axis(axis, self.before + axis.size + self.after)}
 
-    def _trivial(self, axes: Axes) -> bool:
+    def _is_identity_(self, axes: Axes) -> bool:
         return not self.before + self.after
 
     def _rule(self, i: Expression, j: Expression, size: int) -> Predicate:
@@ -71,7 +74,7 @@ class Pad(OneAxis):
         period = 2 * (size - 1 + mirror)
         return ((k - i) % period == 0) | ((k + i + mirror) % period == 0)
 
-    def _label(self) -> str:
+    def _label_(self) -> str:
         return f"Pad({self.before}, {self.after})"
 
 
@@ -84,16 +87,16 @@ class Refine(OneAxis):
         name = type(self).__name__
         self._set(axis=axis_name(axis, name), factor=integer(factor, f"{name}: factor", 1))
 
-    def _out(self, axes: Axes) -> Axes:
+    def _out_axes_(self, axes: Axes) -> Axes:
         return {**axes, self.axis: refine_axis(self._axis(axes, self.axis), self.factor)}
 
-    def _trivial(self, axes: Axes) -> bool:
+    def _is_identity_(self, axes: Axes) -> bool:
         return self.factor == 1
 
     def _scale(self) -> Fraction:
         return Fraction(1, self.factor)
 
-    def _label(self) -> str:
+    def _label_(self) -> str:
         return f"{type(self).__name__}({self.factor})"
 
 
@@ -135,11 +138,13 @@ class Sum(Primitive):
     def __init__(self, axes: str | Iterable[str]) -> None:
         self._set(axes=axis_names(axes, "Sum"))
 
-    def _names(self) -> Sequence[str]:
-        return self.axes
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return Support(self.axes)
 
-    def _out(self, axes: Axes) -> Axes:
-        return {name: axis for name, axis in super()._out(axes).items() if name not in self.axes}
+    def _out_axes_(self, axes: Axes) -> Axes:
+        return {
+            name: axis for name, axis in super()._out_axes_(axes).items() if name not in self.axes
+        }
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        return plain(relation(layout, ALWAYS, self.axes, ()))
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
+        return plain(relation(layout, context.rank_limit, ALWAYS, self.axes, ()))

@@ -10,11 +10,10 @@ from collections.abc import Hashable
 from typing import Any, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..axes.axis import Axis
-from ..backend.arrays import Array, from_numpy, to_numpy
+from ..backend.arrays import Array, from_numpy, is_weight, to_numpy
 from ..backend.inputs import as_number, as_tensor, is_number
 from ..common.arguments import integer, sequence
 from ..common.errors import InputError, InputTypeError
@@ -32,9 +31,7 @@ def is_trainable(value: Any) -> bool:
     """Whether `value` is, or has among its cores, a parameter or a tensor with a gradient."""
     if isinstance(value, Train):
         return any(is_trainable(core) for core in cores_of(value))
-    return isinstance(value, Tensor) and (
-        value.requires_grad or isinstance(value, torch.nn.Parameter)
-    )
+    return isinstance(value, Tensor) and is_weight(value)
 
 
 def _wide(tensor: Tensor) -> Array:
@@ -174,20 +171,20 @@ def _short(train: Train) -> bool:
 class ByValue:
     """Equality, a hash and a repr from an object's attributes."""
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments_(self) -> dict[str, Any]:
         slots = (name for cls in type(self).__mro__ for name in getattr(cls, "__slots__", ()))
         fields = {**{name: getattr(self, name, None) for name in slots}, **vars(self)}
         return {name: value for name, value in fields.items() if not name.startswith("__")}
 
-    def _key(self) -> Hashable:
-        return key_of(self._arguments())
+    def _key_(self) -> Hashable:
+        return key_of(self._arguments_())
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and self._key() == other._key()
+        return type(other) is type(self) and self._key_() == other._key_()
 
     def __hash__(self) -> int:
-        return hash((type(self), self._key()))
+        return hash((type(self), self._key_()))
 
     def __repr__(self) -> str:
-        listed = ", ".join(f"{name}={text_of(v)}" for name, v in self._arguments().items())
+        listed = ", ".join(f"{name}={text_of(v)}" for name, v in self._arguments_().items())
         return f"{type(self).__name__}({listed})"

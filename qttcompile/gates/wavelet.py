@@ -1,7 +1,8 @@
 """The periodic discrete wavelet transform."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -17,14 +18,18 @@ from ..backend.arrays import Array, from_numpy, to_numpy
 from ..common.arguments import integer, option
 from ..common.errors import InputError, LayoutError
 from ..factorizer.predicate import all_of, index
+from ..ir.graph import Support
 from ..ir.relation import old_and_new, on_axis, tap_name
 from ..ir.route import route
-from ..ir.steps import Apply, Branches, Lowered, Step, adjoint, from_route
-from ..trains.slicing import embedding, slicing
-from .gate import Circuit, Gate, Lower
+from ..ir.steps.apply import Apply
+from ..ir.steps.base import Lowered, Step, adjoint
+from ..ir.steps.branches import Branches
+from ..ir.steps.oversized import overflow
+from ..ir.weights import weigh_by_array
+from ..trains.slicing import slicing
+from .gate import Circuit, Context, Gate, Merged
 from .primitive import Primitive
 from .values import Held, axis_names, hold_array, key_of
-from .weights import weigh_by_array
 
 _PERFECT = 1e-10  # PyWavelets' tables are good to about 1e-11
 _UNEVEN = 8  # bits between the levels' sizes, past which compression would harm the small ones
@@ -69,27 +74,29 @@ class Wavelet(Primitive):
         """The reconstruction. Taps given as numbers must be orthonormal."""
         if self._bank is None:
             self._no_inverse("its taps are being trained. Use program.adjoint()")
-        if isinstance(self.wavelet, np.ndarray) and not _reconstructs(self._bank):
+        if isinstance(self.wavelet, np.ndarray) and _imperfection(self._bank) > _PERFECT:
             self._no_inverse(f"its taps are not orthonormal to {_PERFECT:g}")
         return self._with(_inverted=not self._inverted)
 
-    def _key(self) -> Any:
+    def _key_(self) -> Any:
         taps = self.wavelet if self._bank is None else self._bank
         return key_of([self.axes, taps, self.levels, self.order, self.align, self._inverted])
 
-    def _names(self) -> Sequence[str]:
-        return self.axes
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return Support(self.axes)
 
-    def _trivial(self, axes: Axes) -> bool:
+    def _is_identity_(self, axes: Axes) -> bool:
         return not self.levels
 
-    def _merge(self, later: Gate, axes: Axes) -> Gate | None:
-        undone = later == self._with(_inverted=not self._inverted)
-        return (
-            Circuit() if undone and self._bank is not None and _reconstructs(self._bank) else None
-        )
+    def _merge_(self, later: Gate, axes: Axes) -> Merged:
+        if self._bank is None or later != self._with(_inverted=not self._inverted):
+            return None
+        if (error := _imperfection(self._bank)) > _PERFECT:
+            return None
+        # Every level and axis errs alike on the approximation, so their errors may add in line.
+        return Circuit(), error * self.levels * len(self.axes)
 
-    def _out(self, axes: Axes) -> Axes:
+    def _out_axes_(self, axes: Axes) -> Axes:
         for name in self.axes:
             size = self._axis(axes, name).size
             if self.levels >= size.bit_length() or size % 2**self.levels:
@@ -99,16 +106,16 @@ class Wavelet(Primitive):
                 )
         return axes
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
         axes = [named_axes(layout)[name] for name in self.axes]
         blocks = self.order == "blocks" and self.levels > 0
         if blocks and self.levels == 1 and all(a.bases[0] == 2 and not is_padded(a) for a in axes):
-            return self._halves(layout, axes)
-        steps = self._levels(layout, axes)
-        sorting = [self._sorting(layout)] if blocks else []
+            return self._halves(layout, axes, context.rank_limit)
+        steps = self._levels(layout, axes, context.rank_limit)
+        sorting = [self._sorting(layout, context.rank_limit)] if blocks else []
         return adjoint(sorting) + steps[::-1] if self._inverted else steps + sorting, layout
 
-    def _levels(self, layout: Layout, axes: list[Axis]) -> list[Step]:
+    def _levels(self, layout: Layout, axes: list[Axis], limit: int) -> list[Step]:
         """Every level along every axis, in place."""
         dyadic = set(axes[0].bases) == {2} and not is_padded(axes[0])
         alike = dyadic and layout.sites == tuple([(digit,) for digit in axes[0]])
@@ -118,13 +125,15 @@ class Wavelet(Primitive):
             uneven = abs(growth) * len(axes) > _UNEVEN
         steps: list[Step] = []
         for k in range(self.levels):
+            if overflow(steps[-len(axes) :], limit):
+                break
             if k > 1 and alike and isinstance(last := steps[-1], Apply):
                 steps.append(_deeper(last))
             else:
-                steps += [self._level(layout, axis, 2**k, uneven)[0] for axis in axes]
+                steps += [self._level(layout, limit, axis, 2**k, uneven)[0] for axis in axes]
         return steps
 
-    def _halves(self, layout: Layout, axes: list[Axis]) -> Lowered:
+    def _halves(self, layout: Layout, axes: list[Axis], limit: int) -> Lowered:
         """One level in blocks: the band digit stays at the low end, but is read as the first."""
         steps = []
         for axis in axes:
@@ -134,7 +143,7 @@ class Wavelet(Primitive):
                 layout = relabel(
                     layout, {**named_axes(layout), axis.name: turned}.values(), dict(pairs)
                 )
-            step, layout = self._level(layout, axis if self._inverted else turned, 1)
+            step, layout = self._level(layout, limit, axis if self._inverted else turned, 1)
             if not self._inverted:
                 named = {**named_axes(layout), axis.name: axis}
                 layout = relabel(layout, named.values(), {b: a for a, b in pairs})
@@ -142,7 +151,7 @@ class Wavelet(Primitive):
         return steps, layout
 
     def _level(
-        self, layout: Layout, new: Axis, gap: int, uneven: bool = False
+        self, layout: Layout, limit: int, new: Axis, gap: int, uneven: bool = False
     ) -> tuple[Step, Layout]:
         """One level along one axis, on the points `gap` apart that hold the approximation."""
         name, (source, picks, signs) = new.name, self._table(idle=gap > 1)
@@ -161,8 +170,8 @@ class Wavelet(Primitive):
                 ~(others & (point % gap == 0)) & (point == coefficient) & (b == _IDLE) & (m == 0)
             )
         taps = (place(layout, name, band, gap), place(layout, name, tap, gap))
-        structure = on_axis(layout, name, rule, new, 1, taps)
-        step = weigh_by_array(structure, [band, tap], source, (picks, signs), delicate=uneven)
+        structure = on_axis(layout, limit, name, rule, new, 1, taps)
+        step = weigh_by_array(structure, [band, tap], source, (picks, signs), lossless_only=uneven)
         return step, structure.layout
 
     def _table(self, idle: bool) -> tuple[Held, Array, Array]:
@@ -177,7 +186,7 @@ class Wavelet(Primitive):
             picks, signs = np.vstack([picks, -(picks[:1] ** 0)]), np.vstack([signs, picks[:1] == 0])
         return source, picks, signs
 
-    def _sorting(self, layout: Layout) -> Step:
+    def _sorting(self, layout: Layout, limit: int) -> Step:
         """From interleaved order to blocks, which as one operator has exponential rank."""
         branches = []
         for level in range(1, self.levels + 1):
@@ -190,11 +199,13 @@ class Wavelet(Primitive):
                             detail << level >> 1, 2**level if size > 1 else 1, size
                         )
                         packed[name] = Window(detail * size, 1, size)
-                    (take, band), (block, target) = slicing(layout, spread), slicing(layout, packed)
-                    branches.append(from_route([*take, *route(band, target), *embedding(block)]))
+                    (take, band), (block, target) = (
+                        slicing(layout, w, limit) for w in (spread, packed)
+                    )
+                    branches.append([*take, *route(band, target, limit), *adjoint(block)])
         return Branches(branches, site_dims(layout), site_dims(layout))
 
-    def _label(self) -> str:
+    def _label_(self) -> str:
         name = self.wavelet if isinstance(self.wavelet, str) else "taps"
         return f"Wavelet{'⁻¹' * self._inverted}({name}, {self.levels})"
 
@@ -212,7 +223,7 @@ def _deeper(level: Apply) -> Apply:
     lowest[0, 0, 0] = lowest[1, 1, 1] = 1
     both = np.concatenate([active, idle], 3)
     cores = [from_numpy(first), *middle, from_numpy(both), from_numpy(lowest)]
-    return Apply(cores, level.exponent, level.delicate, level.slack).changed(rough=level.rough)
+    return replace(level, cores=cores).changed(rough_norm=level.rough_norm)
 
 
 def _growth(low: Array, levels: int) -> float:
@@ -266,12 +277,11 @@ class _Bank:
         return f"pywt.Wavelet(filter_bank={self.filter_bank.tolist()})"
 
 
-def _reconstructs(bank: Array) -> bool:
-    """Whether analysis undoes synthesis, at every even shift."""
-    length = bank.shape[2]
+def _imperfection(bank: Array) -> float:
+    """How far analysis is from undoing synthesis, relative to a signal's norm."""
+    length, misses = bank.shape[2], np.zeros((2, 2))
     for a, b in product((0, 1), repeat=2):
         overlaps = np.correlate(bank[0, a], bank[1, b], "full")
         overlaps[length - 1] -= a == b
-        if abs(overlaps[(length - 1) % 2 :: 2]).max() > _PERFECT:
-            return False
-    return True
+        misses[a, b] = np.linalg.norm(overlaps[(length - 1) % 2 :: 2])
+    return float(np.linalg.norm(misses, 2))

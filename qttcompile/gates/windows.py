@@ -1,6 +1,5 @@
 """Gates that read or write a window of the array."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,18 @@ from ..axes.window import Window, basic_index, check_filled, window
 from ..backend.arrays import Array, from_numpy
 from ..common.errors import InputError
 from ..factorizer.factorizer import in_range
-from ..ir.relation import relation
-from ..ir.steps import Branches, Constant, Lowered, from_route
+from ..ir.graph import Support
+from ..ir.relation import plain, relation
+from ..ir.steps.base import Lowered
+from ..ir.steps.branches import Branches
+from ..ir.steps.constant import Constant
 from ..trains.broadcast import array_axes, match_axes
 from ..trains.indexing import Value, put
 from ..trains.slicing import inside, sliced_axes, slicing
 from ..trains.state import State
 from ..trains.train import cores_of
-from .gate import Gate, Lower
-from .primitive import Primitive, plain
+from .gate import Context, Gate, Merged
+from .primitive import Primitive
 from .values import hold_array, hold_train, is_trainable
 
 
@@ -38,14 +40,14 @@ class Windowed(Primitive):
         """The slice or int for each axis named."""
         return dict(self._keys)
 
-    def _arguments(self) -> dict[str, Any]:
-        return {**super()._arguments(), "keys": self._keys}
+    def _arguments_(self) -> dict[str, Any]:
+        return {**super()._arguments_(), "keys": self._keys}
 
     def _windows(self, axes: Axes) -> dict[str, Window]:
         what = type(self).__name__
         return {name: window(key, self._axis(axes, name), what) for name, key in self._keys.items()}
 
-    def _label(self) -> str:
+    def _label_(self) -> str:
         keys = ", ".join(map(_key_text, self._keys.values()))
         return type(self).__name__ + f"[{keys}]" * (len(keys) < 30)
 
@@ -63,29 +65,28 @@ class Slice(Windowed):
     def __init__(self, /, **keys: slice | int) -> None:
         self._keep(keys)
 
-    def _names(self) -> Sequence[str]:
-        return tuple(self._keys)
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return Support(tuple(self._keys))
 
-    def _out(self, axes: Axes) -> Axes:
+    def _out_axes_(self, axes: Axes) -> Axes:
         windows = self._windows(axes)
         for name, selected in windows.items():
             check_filled(selected, axes[name], "Slice")
         return {axis.name: axis for axis in sliced_axes(axes, windows)}
 
-    def _trivial(self, axes: Axes) -> bool:
+    def _is_identity_(self, axes: Axes) -> bool:
         return all(w.whole(axes[name]) for name, w in self._windows(axes).items())
 
-    def _merge(self, later: Gate, axes: Axes) -> Gate | None:
+    def _merge_(self, later: Gate, axes: Axes) -> Merged:
         if not isinstance(later, Slice):
             return None
         windows = self._windows(axes)
-        for name, inner in later._windows(self._out(axes)).items():
+        for name, inner in later._windows(self._out_axes_(axes)).items():
             windows[name] = windows[name].then(inner) if name in windows else inner
-        return Slice(**{name: selected.key() for name, selected in windows.items()})
+        return Slice(**{name: selected.key() for name, selected in windows.items()}), 0.0
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        path, result = slicing(layout, self._windows(named_axes(layout)))
-        return from_route(path), result
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
+        return slicing(layout, self._windows(named_axes(layout)), context.rank_limit)
 
 
 class Assign(Windowed):
@@ -113,11 +114,11 @@ class Assign(Windowed):
             else from_numpy(value.copy())
         )
 
-    def _trivial(self, axes: Axes) -> bool:
+    def _is_identity_(self, axes: Axes) -> bool:
         return not all(selected.size for selected in self._windows(axes).values())
 
-    def _out(self, axes: Axes) -> Axes:
-        if not self._trivial(axes):
+    def _out_axes_(self, axes: Axes) -> Axes:
+        if not self._is_identity_(axes):
             own = (
                 self.value.layout.axes
                 if isinstance(self.value, State)
@@ -126,15 +127,15 @@ class Assign(Windowed):
             match_axes(own, sliced_axes(axes, self._windows(axes)), "Assign")
         return axes
 
-    def _lower(self, layout: Layout, lower: Lower) -> Lowered:
-        if self._trivial(named_axes(layout)):
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
+        if self._is_identity_(named_axes(layout)):
             return [], layout
         windows = self._windows(named_axes(layout))
         kept = ~inside(windows) & in_range(named_axes(layout)[name] for name in windows)
-        steps, _ = plain(relation(layout, kept, (), ()))
+        steps, _ = plain(relation(layout, context.rank_limit, kept, (), ()))
         if isinstance(self.value, np.ndarray) and not self.value.any():
             return steps, layout
         key = tuple(self._keys.get(name, slice(None)) for name in named_axes(layout))
         zero = [from_numpy(np.zeros((1, d, 1))) for d in site_dims(layout)]
-        constant = Constant(put(zero, layout, key, self._given()), gates=(self._label(),))
+        constant = Constant(put(zero, layout, key, self._given()), gates=(self._label_(),))
         return [Branches([steps, [constant]], site_dims(layout), site_dims(layout))], layout

@@ -21,17 +21,17 @@ from ..axes.layout import (
     site_order,
 )
 from ..backend.arrays import Array, to_numpy
+from ..backend.inputs import check_cores
 from ..common.errors import InputError, InputTypeError, LayoutError
 from ..common.settings import check_limit
 from ..ir.masks import has_padding, zero_padding
 from ..ir.relation import primed_digit
-from ..ir.route import permutation
 from ..trains.mpo import MPO, entries_of, from_entries, make_mpo
 from ..trains.state import State, batch_shape, make_state
-from ..trains.train import check_cores, cores_of, error_of
+from ..trains.train import cores_of, error_of
 from ..tt.compress.exact import compress_exact
 from ..tt.cores import fit_sites
-from ..tt.operators import permutation_rank
+from ..tt.permutation import permutation, permutation_rank
 
 Where = Layout | Axis | tuple[Layout | Axis, Layout | Axis] | None
 

@@ -7,23 +7,33 @@ from torch import Tensor
 
 from ..axes.axis import is_padded
 from ..axes.layout import Layout, named_axes
-from ..backend.arrays import from_numpy
 from ..common.errors import LimitError
-from ..factorizer.factorizer import RankError, dense_cores, in_range
+from ..common.settings import settings
+from ..factorizer.factorizer import in_range
 from ..factorizer.formula import Bound
 from ..factorizer.predicate import Predicate
 from ..tt.algebra import hadamard
 from ..tt.cores import Cores
+from .wiring import Slot, Structure, build_structure
+
+
+def indicator_structure(
+    predicate: Predicate, layout: Layout, limit: int, minimal: bool = True
+) -> Structure:
+    """`predicate` on `layout`, as an operator without an input."""
+    bound = Bound(predicate, named_axes(layout))
+    return build_structure(
+        list(map(Slot, layout.sites)), bound.bases, layout, limit, bound, minimal
+    )
 
 
 def indicator(predicate: Predicate, layout: Layout, minimal: bool = True) -> list[Tensor]:
     """The cores of `predicate` on `layout`. Without `minimal`, using them subtracts nothing."""
-    try:
-        cores = dense_cores(Bound(predicate, named_axes(layout)), layout.sites, minimal)
-    except RankError as error:
-        raise LimitError(error.describe([" ".join(map(str, s)) for s in layout.sites])) from None
+    structure = indicator_structure(predicate, layout, settings.rank_limit, minimal)
+    if structure.overflow:
+        raise LimitError(structure.overflow)
     with torch.inference_mode(False):
-        return [from_numpy(core.copy()) for core in cores]
+        return [site.values.clone() for site in structure.sites]
 
 
 @functools.lru_cache(maxsize=64)
@@ -34,7 +44,7 @@ def support(layout: Layout) -> list[Tensor]:
 
 def apply_mask(mask: Cores, cores: Cores) -> list[Tensor]:
     """`cores` times a mask, in their own dtype and on their device."""
-    return hadamard(cores, [part.to(cores[0].device, cores[0].dtype) for part in mask])
+    return hadamard(cores, [part.to(cores[0].dtype).to(cores[0].device) for part in mask])
 
 
 def has_padding(layout: Layout) -> bool:

@@ -3,33 +3,30 @@
 import functools
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 from fractions import Fraction
-
-import torch
-from torch import Tensor
 
 from ..axes.axis import Axis, Digit, rename_axis
 from ..axes.layout import Layout, digit_bases, make_layout, named_axes
 from ..axes.placement import Placement, place
-from ..common.errors import LimitError
-from ..common.settings import rank_limit
-from ..factorizer.factorizer import RankError, in_range
+from ..factorizer.factorizer import in_range
 from ..factorizer.formula import Bound
 from ..factorizer.predicate import Expression, Predicate, axes_read, index, is_pure
-from .wiring import Slot, SparseCore, apply_weights, sparse_operator
+from .steps.apply import Apply
+from .steps.base import Lowered
+from .steps.oversized import Oversized
+from .wiring import HIDDEN, Slot, Structure, apply_weights, build_structure
 
-_HIDDEN = "\0"  # in the names of outputs and taps, so that they cannot clash with the user's
+_CACHED_ENTRIES = 2**18  # with 256 structures kept, this bounds the cache at half a gigabyte
 
 
 def primed(name: str) -> str:
     """The name by which a predicate knows the new index of the axis `name`."""
-    return f"{name}{_HIDDEN}'"
+    return f"{name}{HIDDEN}'"
 
 
 def tap_name(name: str, role: str = "tap") -> str:
     """A name for an index that weights are summed over."""
-    return f"{name}{_HIDDEN}.{role}"
+    return f"{name}{HIDDEN}.{role}"
 
 
 def primed_digit(digit: Digit) -> Digit:
@@ -40,19 +37,6 @@ def primed_digit(digit: Digit) -> Digit:
 def old_and_new(name: str) -> tuple[Expression, Expression]:
     """An axis's index in the input and in the output."""
     return index(name), index(primed(name))
-
-
-@dataclass(frozen=True)
-class Structure:
-    """An operator's binary structure, the layout that it leaves, and each site's tap digits."""
-
-    sites: Sequence[SparseCore]
-    layout: Layout
-    taps: tuple[tuple[Digit, ...], ...]
-
-    def cores(self) -> list[Tensor]:
-        """The operator, where there are no taps."""
-        return apply_weights(self.sites)
 
 
 def replace_axes(
@@ -68,6 +52,7 @@ def replace_axes(
 
 def on_axis(
     layout: Layout,
+    limit: int,
     name: str,
     predicate: Predicate,
     axis: Axis | None,
@@ -76,11 +61,12 @@ def on_axis(
 ) -> Structure:
     """Replace the axis `name` by `axis`, one step of which is `scale` old steps, or by nothing."""
     outputs = (place(layout, name, axis, scale),) if axis else ()
-    return relation(layout, predicate, (name,), outputs, taps)
+    return relation(layout, limit, predicate, (name,), outputs, taps)
 
 
 def relation(
     layout: Layout,
+    limit: int,
     predicate: Predicate,
     inputs: tuple[str, ...],
     outputs: tuple[Placement, ...],
@@ -88,8 +74,8 @@ def relation(
 ) -> Structure:
     """Sum over `inputs`, leave `outputs`. Any other axis that `predicate` names is only read."""
     if not is_pure(predicate):
-        return _relation(layout, predicate, inputs, outputs, taps, rank_limit())
-    structure = _cached(layout, predicate, inputs, outputs, taps, rank_limit())
+        return _relation(layout, predicate, inputs, outputs, taps, limit)
+    structure = _cached(layout, predicate, inputs, outputs, taps, limit)
     if sum(site.values.numel() for site in structure.sites) > _CACHED_ENTRIES:
         _cached.cache_clear()  # keeps the cache's bytes bounded, not only its length
     return structure
@@ -101,7 +87,7 @@ def _relation(
     inputs: tuple[str, ...],
     outputs: tuple[Placement, ...],
     taps: tuple[Placement, ...],
-    limit: int,  # part of the cache's key
+    limit: int,
 ) -> Structure:
     hidden = [
         rename_axis(o.axis, primed(o.axis.name)) if o.axis.name in named_axes(layout) else o.axis
@@ -130,14 +116,14 @@ def _relation(
     axes = {axis.name: axis for axis in (*read, *hidden, *[placed.axis for placed in taps])}
     bound = Bound(predicate & in_range([*summed, *hidden]), axes)
     result = make_layout(replace_axes(layout.axes, inputs, [o.axis for o in outputs]), sites)
-    try:
-        with torch.inference_mode(False):  # cached tensors must be fit for autograd later
-            structure = sparse_operator(slots, {**digit_bases(layout), **bound.bases}, bound)
-    except RankError as error:
-        names = [" ".join(map(str, s.into or s.out or s.taps)).replace(_HIDDEN, "") for s in slots]
-        raise LimitError(error.describe(names)) from None
-    return Structure(structure, result, tuple(slot.taps for slot in slots))
+    return build_structure(slots, {**digit_bases(layout), **bound.bases}, result, limit, bound)
 
 
-_CACHED_ENTRIES = 2**18
+def plain(structure: Structure, lossless_only: bool = False) -> Lowered:
+    """The step for a structure without taps, and the layout that it leaves."""
+    if structure.overflow:
+        return [Oversized(structure.overflow)], structure.layout
+    return [Apply.of(apply_weights(structure.sites), 0, lossless_only)], structure.layout
+
+
 _cached = functools.lru_cache(maxsize=256)(_relation)

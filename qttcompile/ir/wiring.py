@@ -7,21 +7,25 @@ of weights on that leg, so that the structure can be cached and the weights trai
 import functools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..axes.axis import Digit
+from ..axes.layout import Layout
 from ..backend.arrays import Array, from_numpy
 from ..common.repeats import map_distinct
 from ..common.settings import check_limit
-from ..factorizer.factorizer import dense_cores
+from ..factorizer.factorizer import Overflow, dense_cores
 from ..factorizer.formula import Bound
 from ..tt.algebra import hadamard_core
 from ..tt.cores import Cores
 from ..tt.operators import drop_empty_sites
 
+HIDDEN = "\0"  # in the names of outputs and taps, so that they cannot clash with the user's
 _CURE = "Use smaller bases, or fewer digits on a site"
 
 
@@ -56,12 +60,16 @@ def _indices(bases: tuple[int, ...], *legs: tuple[int, ...]) -> Array:
     return found
 
 
-def sparse_operator(
-    slots: Sequence[Slot], bases: Mapping[Digit, int], bound: Bound | None
-) -> list[SparseCore]:
+def _sparse_cores(
+    slots: Sequence[Slot],
+    bases: Mapping[Digit, int],
+    bound: Bound | None,
+    limit: int,
+    minimal: bool,
+) -> list[SparseCore] | Overflow:
     """The structure of the operator that is 1 where `bound` holds, or everywhere without one.
 
-    Sites that are alike share one object.
+    Sites that are alike share one object. Without `minimal`, using it subtracts nothing.
     """
     labels = [list(dict.fromkeys(slot.out + slot.into + slot.taps)) for slot in slots]
     known = bound.bases if bound else {}
@@ -69,7 +77,11 @@ def sparse_operator(
     sizes = [tuple(map(bases.__getitem__, digits)) for digits in labels]
     most = max(map(math.prod, sizes))
     check_limit("dense_limit", 8 * most, "a site's operator needs {} entries", _CURE)
-    cores = dense_cores(bound, reads) if bound else [np.ones((1, 1, 1))] * len(slots)
+    cores = (
+        dense_cores(bound, reads, limit, minimal) if bound else [np.ones((1, 1, 1))] * len(slots)
+    )
+    if isinstance(cores, Overflow):
+        return cores
     done: dict[tuple[Any, ...], SparseCore] = {}
     sites = []
     for slot, digits, read, core, own in zip(slots, labels, reads, cores, sizes):
@@ -118,3 +130,32 @@ def apply_weights(sites: Sequence[SparseCore], weights: Cores | None = None) -> 
             core = empty.index_add_(1, places.to(core.device), core)
         cores.append(core.unflatten(1, shape))
     return drop_empty_sites(cores)
+
+
+@dataclass(frozen=True)
+class Structure:
+    """An operator's binary structure, the layout that it leaves, and each site's tap digits."""
+
+    sites: Sequence[SparseCore]
+    layout: Layout
+    taps: tuple[tuple[Digit, ...], ...]
+    limit: int  # on its rank, with weights too
+    overflow: str = ""  # why there are no sites, if the rank is past that limit
+
+
+def build_structure(
+    slots: Sequence[Slot],
+    bases: Mapping[Digit, int],
+    result: Layout,
+    limit: int,
+    bound: Bound | None = None,
+    minimal: bool = True,
+) -> Structure:
+    """The operator that is 1 where `bound` holds. Without one, it only wires digits together."""
+    taps = tuple([slot.taps for slot in slots])
+    with torch.inference_mode(False):  # cached tensors must be fit for autograd later
+        sites = _sparse_cores(slots, bases, bound, limit, minimal)
+    if isinstance(sites, Overflow):
+        names = [" ".join(map(str, s.into or s.out or s.taps)).replace(HIDDEN, "") for s in slots]
+        return Structure((), result, taps, limit, sites.describe(names))
+    return Structure(sites, result, taps, limit)

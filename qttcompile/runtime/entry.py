@@ -2,7 +2,8 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, overload
 
 import torch
@@ -14,15 +15,17 @@ from ..backend.inputs import as_tensor
 from ..backend.threads import one_host_thread
 from ..common.arguments import integer, sequence
 from ..common.errors import InputTypeError
-from ..common.settings import limiting_rank, settings
+from ..common.settings import settings
 from ..compiler.schedule import Scheduler
-from ..gates.gate import Circuit, Gate, as_gate
+from ..gates.gate import Circuit, Gate, as_gate, is_repeatable
 from ..ir.route import check_same_array
+from ..ir.steps.base import leaves
 from ..trains.state import State
+from .executable import Executable
 from .program import Program
 
 _CACHED_PROGRAMS, _CACHED_ENTRIES = 32, 2**25
-_programs: OrderedDict[Hashable, tuple[Program, int]] = OrderedDict()
+_programs: OrderedDict[Hashable, tuple[Executable, int]] = OrderedDict()
 _lock = threading.Lock()
 
 
@@ -49,15 +52,23 @@ def compile(
     else:
         axes = by_name(sequence(layout, "compile: layout"), "compile: layout")
         start = list(axes.values())
-    gates, after = as_gate(circuit, "compile: circuit")._flat(axes)
+    gates, after = as_gate(circuit, "compile: circuit")._flatten_(axes)
     end = None if out_layout is None else as_layout(out_layout, "compile: out_layout")
     if end is not None:
         check_same_array(end, Layout.serial(*after.values()), "compile: out_layout")
-    scheduler = Scheduler(bool(optimize), integer(state_rank, "compile: state_rank", 1))
-    limit = integer(rank_limit, "compile: rank_limit", 1)
+    rank, limit = (
+        integer(state_rank, "compile: state_rank", 1),
+        integer(rank_limit, "compile: rank_limit", 1),
+    )
+    with _compiling():
+        return Program(Scheduler(bool(optimize), rank, limit).schedule(gates, start, end))
+
+
+@contextmanager
+def _compiling() -> Iterator[None]:
     # A program compiled under inference mode must still be fit for autograd later.
-    with torch.inference_mode(False), torch.no_grad(), limiting_rank(limit), one_host_thread:
-        return Program(scheduler.schedule(gates, start, end))
+    with torch.inference_mode(False), torch.no_grad(), one_host_thread:
+        yield
 
 
 @overload
@@ -82,16 +93,16 @@ def run(circuit: Gate, state: Any, tol: float | None = None, max_rank: int | Non
         state = as_tensor(state, "run: state", finite=False)
     layout = state.layout if isinstance(state, State) else default_layout(state.shape)
     # The key is the built-in gates, by value: they cannot change, whatever the user's own do.
-    flat = Circuit(*circuit._flat(named_axes(layout))[0])
-    key = (flat, layout, state.device, settings.rank_limit)
+    flat = Circuit(*circuit._flatten_(named_axes(layout))[0])
+    key = (flat, layout, settings.rank_limit)
     with _lock:
         found = _programs.pop(key, None)
     if found is None:
-        program = compile(flat, layout, rank_limit=settings.rank_limit)
-        if state.device.type != "mps":  # which lacks float64
-            program._move_constants(state.device)
-        found = program, sum(tensor.numel() for tensor in program._tensors().values())
-    if flat._cacheable():
+        with _compiling():
+            plan = Scheduler(True, 32, settings.rank_limit).schedule(list(flat), layout, None)
+        size = sum(step.entries for step in set(leaves(plan.steps)))
+        found = Executable(plan.steps, layout, plan.out_layout), size
+    if is_repeatable(flat):
         with _lock:
             _programs[key] = found
             while len(_programs) > _CACHED_PROGRAMS or (

@@ -15,8 +15,7 @@ from torch import Tensor
 
 from ..common.errors import InputError, LimitError
 from ..common.settings import check_limit
-
-Record = dict[str, Any]
+from ..ir.steps.base import Record
 
 _FORMAT, _VERSION = "qttcompile", 1
 _HEADER_LIMIT = 100_000_000  # bytes; safetensors reads no more

@@ -10,15 +10,17 @@ from torch import Tensor
 
 from ..axes.layout import site_dims
 from ..axes.record import layout_from, layout_record
+from ..backend.inputs import check_cores
 from ..common.errors import InputError, InputTypeError, LimitError, QTTError
 from ..common.settings import check_limit
-from ..runtime.program import Program
+from ..ir.steps.base import Record, require
+from ..runtime.program import Program, program_parts, restore_program
 from ..trains.mpo import MPO, make_mpo
 from ..trains.state import State, make_state
-from ..trains.train import check_cores, cores_of
+from ..trains.train import cores_of
 from .atomic import write_atomically
-from .container import FileError, Record, damaged, describe_tensor, pack, unpack
-from .plans import check_form, check_plan, require
+from .container import FileError, damaged, describe_tensor, pack, unpack
+from .plans import check_form, check_plan
 
 # What reading JSON of the wrong form, or tensors of the wrong shape, can raise.
 _MALFORMED = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
@@ -80,7 +82,8 @@ def _cause(error: Exception) -> str:
 
 def _parts(obj: Any) -> tuple[Record, dict[str, Tensor]]:
     if isinstance(obj, Program):
-        return {"kind": "program", "plan": obj._plan}, obj._tensors()
+        plan, tensors = program_parts(obj)
+        return {"kind": "program", "plan": plan}, tensors
     if isinstance(obj, State):
         record: Record = {"kind": "state", "layout": layout_record(obj.layout)}
     elif isinstance(obj, MPO):
@@ -144,10 +147,10 @@ def _check(record: Record, tensors: Mapping[str, Tensor]) -> None:
 
 def _build(record: Record, tensors: Mapping[str, Tensor], device: Any) -> State | MPO | Program:
     if record["kind"] == "program":
-        program = Program._restored(record["plan"], tensors)
-        text = program._plan_bytes
-        program._plan_bytes = _place(text, describe_tensor(text), device)
-        return program
+        probe = torch.empty(0, dtype=torch.uint8, device="cpu")
+        return restore_program(
+            record["plan"], tensors, _place(probe, describe_tensor(probe), device).device
+        )
     cores = [tensors[name] for name in record["cores"]]
     if record["kind"] == "state":
         return make_state(cores, layout_from(record["layout"]), float(record["error"]))

@@ -26,7 +26,7 @@ from ..common.errors import InputError, InputTypeError, LayoutError
 from ..common.settings import check_limit, check_memory
 from ..ir.masks import support, zero_padding
 from ..tt.algebra import direct_sum, trim_ranks
-from ..tt.compress.exact import compress_exact, prune
+from ..tt.compress.exact import compress_exact
 from ..tt.scaling import balance
 from .angles import reduce_angle
 
@@ -235,7 +235,7 @@ def polynomial(layout: Layout, coefficients: Any, domain: Any) -> list[Tensor]:
     cores[meet - 1] = cores[meet - 1] @ _joint(lefts[meet], rights[meet], scaled)
     found = [from_numpy(core) for core in cores]
     if np.count_nonzero(powers.max(0)) > 1:
-        found = compress_exact(found, prune)
+        found = compress_exact(found, strict=math.inf)
     return balance(trim_ranks(zero_padding(found, layout)), exponent)
 
 

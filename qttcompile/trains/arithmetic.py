@@ -3,15 +3,18 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.arrays import with_complex
+from ..backend.arrays import to_numpy, with_complex
 from ..backend.inputs import as_number
 from ..common.errors import InputError
 from ..tt.algebra import direct_sum
 from ..tt.cores import Cores
 from ..tt.scaling import balance
+
+_ONE_CORE = 2.0**20  # a larger factor is shared among the cores, lest repeating it overflow one
 
 
 def with_number(cores: Cores, value: Any, what: str) -> tuple[list[Tensor], Tensor]:
@@ -31,13 +34,23 @@ def scale(cores: Cores, value: Any, divide: bool = False) -> list[Tensor]:
     if divide and not size:
         raise InputError("/: division by zero")
     exponent = 0
-    if size and not 2.0**-20 < size < 2.0**20:  # too much for one core, if it happens repeatedly
+    if size and not 1 / _ONE_CORE < size < _ONE_CORE:
         exponent = min(max(math.frexp(size)[1], -1000), 1000)
         number = number.to(with_complex(torch.float64, number.is_complex())) * 2.0**-exponent
     dtype = with_complex(cores[0].dtype, number.is_complex())
     number, result = number.to(cores[0].device, dtype), [core.to(dtype) for core in cores]
+    result = _with_room(result)
     result[0] = result[0] / number if divide else result[0] * number
     return balance(result, -exponent if divide else exponent) if exponent else result
+
+
+def _with_room(cores: list[Tensor]) -> list[Tensor]:
+    """`cores`, balanced if the first is too near the ends of its dtype's range to be scaled."""
+    if not cores[0].is_cpu:
+        return cores
+    sizes, limits = np.abs(to_numpy(cores[0])), torch.finfo(cores[0].dtype)
+    usual = (sizes < limits.max / _ONE_CORE) & ((sizes > limits.tiny * _ONE_CORE) | (sizes == 0))
+    return cores if usual.all() else balance(cores)
 
 
 def add(first: Cores, second: Cores, sign: int) -> list[Tensor]:

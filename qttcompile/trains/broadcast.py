@@ -16,8 +16,11 @@ from ..axes.layout import (
     site_dims,
 )
 from ..common.errors import LayoutError
+from ..common.settings import settings
 from ..ir.masks import zero_padding
-from ..ir.route import followed, route
+from ..ir.route import route
+from ..ir.steps.base import run_exactly
+from ..tt.budget import worst
 from ..tt.compress.exact import compress_exact
 from ..tt.cores import Cores, fit_sites
 from ..tt.dense import contract, exact_cores
@@ -85,4 +88,5 @@ def convert_layout(cores: Cores, source: Layout, target: Layout) -> tuple[list[T
         ]
         array = from_sites(contract(cores), source)
         return _from_array(array.movedim(order, list(range(-len(order), 0))), target), 0.0
-    return followed(cores, route(source, target), target)
+    result = run_exactly(route(source, target, settings.rank_limit), cores, site_dims(target))
+    return list(result.cores), worst(result.roundoff_error)

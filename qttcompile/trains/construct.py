@@ -10,7 +10,7 @@ from torch import Tensor
 from ..axes.layout import Layout, as_layout, default_layout, site_dims
 from ..axes.points import as_points, site_values
 from ..backend.arrays import from_numpy
-from ..backend.inputs import as_tensor
+from ..backend.inputs import as_tensor, check_cores
 from ..common.errors import InputError, LayoutError
 from ..factorizer.factorizer import in_range
 from ..ir.masks import apply_mask, has_padding, indicator, support, zero_padding
@@ -19,7 +19,6 @@ from ..tt.compress.exact import compress_exact
 from ..tt.dense import tt_svd
 from ..tt.measure import log_norm
 from ..tt.site_order import to_sites
-from .train import check_cores
 
 
 def from_cores(cores: Iterable[Any], layout: Layout) -> list[Tensor]:
@@ -34,7 +33,7 @@ def from_cores(cores: Iterable[Any], layout: Layout) -> list[Tensor]:
         return found
     beyond = apply_mask(indicator(~in_range(layout.axes), layout, minimal=False), found)
     clean = log_norm(beyond) <= log_norm(found) + np.log2(100 * torch.finfo(found[0].dtype).eps)
-    return found if bool(clean.all()) else compress_exact(zero_padding(found, layout))
+    return found if clean.all() else compress_exact(zero_padding(found, layout))
 
 
 def from_dense(

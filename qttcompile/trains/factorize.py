@@ -1,22 +1,23 @@
 """A predicate as a state of zeros and ones."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 
 from ..axes.axis import Axis, by_name
 from ..axes.layout import Layout, as_layout, make_layout, named_axes
 from ..axes.placement import interleave_by_weight
 from ..common.arguments import sequence
 from ..common.errors import LimitError
-from ..common.settings import limiting_rank, rank_limit
-from ..factorizer.factorizer import in_range, sparse_cores
+from ..common.settings import settings
+from ..factorizer.factorizer import in_range
 from ..factorizer.formula import Bound
 from ..factorizer.ordering import best_order
 from ..factorizer.predicate import Predicate, as_predicate
-from ..ir.masks import indicator
+from ..ir.masks import indicator_structure
 from .state import State, make_state
 
-_PLAIN_RANK, _SEARCHED_RANK = 256, 32  # advice must come quickly, so it looks no further
+# Advice must come quickly, so it looks at no higher ranks and no larger sites than these.
+_PLAIN_RANK, _SEARCHED_RANK, _FUSED_SITE = 256, 32, 4096
 
 
 def factorize(predicate: Predicate, layout: Layout | Axis | Iterable[Axis]) -> State:
@@ -28,39 +29,36 @@ def factorize(predicate: Predicate, layout: Layout | Axis | Iterable[Axis]) -> S
     if given := isinstance(layout, Layout | Axis):
         where = as_layout(layout, "factorize")
     else:
-        where = best_layout(predicate, sequence(layout, "factorize: layout"))
-    try:
-        return make_state(indicator(predicate & in_range(where.axes), where), where)
-    except LimitError as error:
-        fault = str(error).rstrip(".")
-    raise LimitError(f"factorize: {fault}. {_advice(predicate, where, search=given)}")
+        where = best_layout(predicate, sequence(layout, "factorize: layout"), settings.rank_limit)
+    structure = indicator_structure(predicate & in_range(where.axes), where, settings.rank_limit)
+    if structure.overflow:
+        raise LimitError(f"factorize: {structure.overflow}. {_advice(predicate, where, given)}")
+    return make_state([site.values.clone() for site in structure.sites], where)
 
 
-def best_layout(predicate: Predicate, axes: Sequence[Axis]) -> Layout:
-    """The layout of `axes` on which `predicate` has the least rank found."""
-    named = by_name(axes, "factorize")
-    bound = Bound(predicate & in_range(axes), named)
-    try:
-        return make_layout(axes, best_order(bound, [[(digit,) for digit in axis] for axis in axes]))
-    except LimitError:
-        return Layout.interleaved(*axes)  # the caller's own attempt then names the bond
+def best_layout(predicate: Predicate, axes: Sequence[Axis], limit: int) -> Layout:
+    """The layout of `axes` on which `predicate` has the least rank found within `limit`."""
+    bound = Bound(predicate & in_range(axes), by_name(axes, "factorize"))
+    sites = best_order(bound, [[(digit,) for digit in axis] for axis in axes], limit)
+    # Where there is none, the caller's own attempt on this one names the bond.
+    return Layout.interleaved(*axes) if sites is None else make_layout(axes, sites)
 
 
 def _advice(predicate: Predicate, failed: Layout, search: bool) -> str:
-    # A refusal that no layout would cure is raised here, as it is.
-    bound = Bound(predicate & in_range(failed.axes), named_axes(failed))
-    axes = failed.axes
-    trials: list[tuple[Callable[[], Layout], int]] = [
-        (lambda: Layout.interleaved(*axes), _PLAIN_RANK),
-        (lambda: interleave_by_weight(failed, named_axes(failed)), _PLAIN_RANK),
-        (lambda: Layout.fused(*axes), _SEARCHED_RANK),
-        (lambda: best_layout(predicate, axes) if search else failed, _SEARCHED_RANK),
+    axes, tried = failed.axes, [failed]
+    trials: list[tuple[Callable[[int], Layout], int]] = [
+        (lambda _: Layout.interleaved(*axes), _PLAIN_RANK),
+        (lambda _: interleave_by_weight(failed, named_axes(failed)), _PLAIN_RANK),
+        (lambda _: Layout.fused(*axes) if _fusible(axes) else failed, _SEARCHED_RANK),
+        (lambda limit: best_layout(predicate, axes, limit) if search else failed, _SEARCHED_RANK),
     ]
-    tried = [failed]
-    for trial, limit in trials:
-        with suppress(LimitError), limiting_rank(min(limit, rank_limit())):
-            if (layout := trial()) not in tried:
-                tried.append(layout)
-                rank = max(core.shape[0] for core in sparse_cores(bound, layout.sites))
-                return f"It has rank {rank} on {layout!r}."
+    for trial, most in trials:
+        if (layout := trial(limit := min(most, settings.rank_limit))) not in tried:
+            tried.append(layout)
+            if sites := indicator_structure(predicate & in_range(axes), layout, limit).sites:
+                return f"It has rank {max(len(site.values) for site in sites)} on {layout!r}."
     return "No order of the digits was found that helps; raise qtt.settings.rank_limit."
+
+
+def _fusible(axes: Sequence[Axis]) -> bool:
+    return math.prod(max(axis.bases) for axis in axes) <= min(_FUSED_SITE, settings.site_limit)

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from ..axes.axis import Axis, rename_axis
 from ..axes.layout import Layout, Site, as_layout, axis_sizes, make_layout, site_dims
-from ..backend.inputs import as_tensor
+from ..backend.inputs import as_tensor, check_cores
 from ..common.arguments import sequence
 from ..common.errors import IndexingError, LayoutError
 from ..ir.relation import primed, primed_digit
 from ..tt.cores import Cores, fit_sites
 from .state import State, make_state
-from .train import Train, check_cores, cores_of, error_of, with_cores
+from .train import Train, cores_of, error_of, with_cores
 
 Pairs = list[tuple[Site, Site]]  # for each core, its digits out and in
 

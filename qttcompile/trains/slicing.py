@@ -1,8 +1,8 @@
 """Reading and writing windows of a train, without loss."""
 
+import functools
 import math
-from collections.abc import Callable, Mapping
-from typing import TypeVar
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from torch import Tensor
@@ -12,26 +12,26 @@ from ..axes.layout import Layout, named_axes, site_dims
 from ..axes.placement import sort_digits
 from ..axes.points import site_values
 from ..axes.window import FEW_POINTS, Window, split_step, step_residue
-from ..backend.arrays import from_numpy
+from ..backend.arrays import from_numpy, to_device
 from ..common.errors import LimitError
-from ..common.settings import limiting_rank, rank_limit
+from ..common.settings import settings
 from ..factorizer.factorizer import in_range
 from ..factorizer.predicate import Predicate, all_of, any_of, index
-from ..ir.masks import apply_mask, indicator
-from ..ir.relation import old_and_new, on_axis
-from ..ir.route import Route, followed, moves
+from ..ir.masks import apply_mask, indicator, indicator_structure
+from ..ir.relation import old_and_new, on_axis, plain
+from ..ir.route import moves
+from ..ir.steps.base import Lowered, Step, adjoint, run_exactly
+from ..ir.steps.oversized import overflow
 from ..tt.algebra import direct_sum
-from ..tt.compress.exact import compress_exact, merge
+from ..tt.compress.exact import compress_exact
 from ..tt.cores import Cores
 from ..tt.dense import exact_cores
 from ..tt.measure import entries
-from ..tt.operators import adjoint
-from ..tt.permute import Permutation
 from ..tt.site_order import to_sites
 
 Windows = Mapping[str, Window]
-T = TypeVar("T")
 _SCRAMBLED_RANK = 64  # past this, sorting the digits first is cheaper
+# Up to this many points, reading them one by one beats an operator that takes ranks past this.
 _FEW_POINTS, _LARGE_RANK = 2**16, 128
 
 
@@ -41,16 +41,15 @@ def sliced_axes(axes: Mapping[str, Axis], windows: Windows) -> list[Axis]:
     return [axis for axis in left if axis]
 
 
-def slicing(layout: Layout, windows: Windows) -> tuple[Route, Layout]:
+def slicing(layout: Layout, windows: Windows, limit: int) -> Lowered:
     """The operators that read `windows`, one axis after another, and the layout that they leave."""
-    path: Route = []
+    path: list[Step] = []
     for name in sorted(windows, key=lambda name: windows[name].size):
         if not windows[name].whole(named_axes(layout)[name]):
             for part, axis in split_step(named_axes(layout)[name], windows[name]):
                 rule = _rule(named_axes(layout)[name], part)
-                structure = on_axis(layout, name, rule, axis, part.step)
-                path.append(structure.cores())
-                layout = structure.layout
+                steps, layout = plain(on_axis(layout, limit, name, rule, axis, part.step))
+                path += steps
     return path, layout
 
 
@@ -63,11 +62,6 @@ def _rule(axis: Axis, part: Window) -> Predicate:
     return i == part.start + part.step * j
 
 
-def embedding(path: Route) -> Route:
-    """What puts a window's values back in their places, with zeros around them."""
-    return [s.reversed() if isinstance(s, Permutation) else adjoint(s) for s in reversed(path)]
-
-
 def inside(windows: Windows) -> Predicate:
     """True at the points of `windows`."""
     parts = []
@@ -78,22 +72,21 @@ def inside(windows: Windows) -> Predicate:
     return all_of(parts)
 
 
-def _somewhere(layout: Layout, windows: Windows, build: Callable[[Layout], T]) -> tuple[Layout, T]:
-    """`build(layout)`, or where its digits are too scrambled for that, on sorted digits."""
+def _workable(layout: Layout, windows: Windows, trouble: Callable[[Layout, int], str]) -> Layout:
+    """`layout`, or where its digits are too scrambled to index, the same with sorted digits."""
     ordered = sort_digits(layout, windows)
-    if ordered != layout:
-        try:
-            with limiting_rank(min(_SCRAMBLED_RANK, rank_limit())):
-                return layout, build(layout)
-        except LimitError:
-            pass
-    try:
-        return ordered, build(ordered)
-    except LimitError as error:
+    if ordered != layout and not trouble(layout, min(_SCRAMBLED_RANK, settings.rank_limit)):
+        return layout
+    if reason := trouble(ordered, settings.rank_limit):
         raise LimitError(
-            f"cannot index: {error}. A step with a large prime factor needs a high rank; read such "
-            "points with state.at(points), or raise qtt.settings.rank_limit."
-        ) from None
+            f"cannot index: {reason}. A step with a large prime factor needs a high rank; read "
+            "such points with state.at(points), or raise qtt.settings.rank_limit."
+        )
+    return ordered
+
+
+def _follow(steps: Sequence[Step], cores: Cores, target: Layout) -> list[Tensor]:
+    return list(run_exactly(steps, cores, site_dims(target)).cores)
 
 
 def read_windows(cores: Cores, layout: Layout, windows: Windows) -> tuple[list[Tensor], Layout]:
@@ -102,8 +95,10 @@ def read_windows(cores: Cores, layout: Layout, windows: Windows) -> tuple[list[T
     awkward = steps > 1 and steps * max(8, *[core.shape[-1] for core in cores]) > _LARGE_RANK
     if awkward and math.prod(w.size for w in windows.values()) <= _FEW_POINTS:
         return _read_pointwise(cores, layout, windows)
-    used, (path, result) = _somewhere(layout, windows, lambda where: slicing(where, windows))
-    return followed(cores, moves(layout, used) + path, result)[0], result
+    build = functools.cache(lambda where, limit: slicing(where, windows, limit))
+    used = _workable(layout, windows, lambda where, limit: overflow(build(where, limit)[0], limit))
+    path, result = build(used, settings.rank_limit)
+    return _follow(moves(layout, used) + path, cores, result), result
 
 
 def _read_pointwise(cores: Cores, layout: Layout, windows: Windows) -> tuple[list[Tensor], Layout]:
@@ -122,18 +117,19 @@ def write_windows(
 ) -> list[Tensor]:
     """The state with `windows` set to a number, or to the cores that `value` gives for a layout."""
     like, where = cores[0], inside(windows)
+    outside = ~where & in_range(layout.axes)
 
-    def build(used: Layout) -> tuple[list[Tensor], list[Tensor]]:
-        if isinstance(value, Tensor):
-            first, *rest = (c.to(like.device, like.dtype) for c in indicator(where, used, False))
-            new = [first * value, *rest]
-        else:
-            path, small = slicing(used, windows)
-            new = followed(value(small), embedding(path), used)[0]
-        return indicator(~where & in_range(used.axes), used, minimal=False), new
+    def trouble(used: Layout, limit: int) -> str:
+        path = [] if isinstance(value, Tensor) else slicing(used, windows, limit)[0]
+        return overflow(path, limit) or indicator_structure(outside, used, limit, False).overflow
 
-    used, (outside, new) = _somewhere(layout, windows, build)
-    old = followed(cores, moves(layout, used), used)[0]
-    # Merging keeps the mask's zeros exact, so assigning here again adds nothing to the ranks.
-    result = compress_exact(direct_sum([apply_mask(outside, old), new]), merge)
-    return followed(result, moves(used, layout), layout)[0]
+    used = _workable(layout, windows, trouble)
+    if isinstance(value, Tensor):
+        mask = [to_device(core, like.dtype, like.device) for core in indicator(where, used, False)]
+        new = [mask[0] * value, *mask[1:]]
+    else:
+        path, small = slicing(used, windows, settings.rank_limit)
+        new = _follow(adjoint(path), value(small), used)
+    old = apply_mask(indicator(outside, used, False), _follow(moves(layout, used), cores, used))
+    # Without elimination the mask's zeros stay exact, so assigning here again adds no rank.
+    return _follow(moves(used, layout), compress_exact(direct_sum([old, new]), math.inf), layout)

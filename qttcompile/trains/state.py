@@ -11,7 +11,7 @@ from torch import Tensor
 from ..axes.axis import Axis
 from ..axes.layout import Layout, as_layout, axis_sizes
 from ..backend.arrays import common_dtype
-from ..backend.inputs import as_number, check_dense, is_number
+from ..backend.inputs import as_number, check_dense, check_device, is_number
 from ..backend.precision import full_precision
 from ..backend.threads import one_host_thread
 from ..common.arguments import sequence
@@ -21,15 +21,14 @@ from ..ir.masks import zero_padding
 from ..ir.route import check_same_array
 from ..tt import measure
 from ..tt.algebra import hadamard, stack_cores
-from ..tt.budget import Approximation, Truncation
-from ..tt.compress.svd import round_cores
-from ..tt.cores import Cores
+from ..tt.budget import Approximation, Truncation, despite_drift
+from ..tt.cores import Cores, batch_of
 from ..tt.dense import contract
-from ..tt.drift import despite_drift
+from ..tt.rounding import round_cores
 from ..tt.site_order import from_sites
 from . import analytic, arithmetic, construct, indexing
 from .broadcast import convert_layout
-from .train import Train, check_device, cores_of, with_cores
+from .train import Train, cores_of, inherit, inherit_sum, with_cores
 
 Domain = Mapping[str, tuple[float, float]] | None
 
@@ -136,14 +135,14 @@ class State(Train):
         if not listed or not all(isinstance(s, State) and not batch_shape(s) for s in listed):
             raise InputError("State.stack: expected one or more states, none of them a batch")
         dtype = common_dtype(state.dtype for state in listed)
-        members = [cores_of(listed[0]._aligned(state, "State.stack").to(dtype)) for state in listed]
-        return make_state(stack_cores(members), listed[0].layout)
+        members = [cores_of(listed[0]._align(state, "State.stack").to(dtype)) for state in listed]
+        return inherit(make_state(stack_cores(members), listed[0].layout), *listed)
 
     def unbind(self) -> list[State]:
         """The members of a batch."""
         if not batch_shape(self):
             raise InputError("unbind: this state is not a batch. Make one with State.stack.")
-        return [make_state(cores, self._layout, self._error) for cores in zip(*self._cores)]
+        return [inherit(make_state(c, self._layout, self._error), self) for c in zip(*self._cores)]
 
     @property
     def layout(self) -> Layout:
@@ -179,16 +178,15 @@ class State(Train):
     @full_precision
     def inner(self, other: State) -> Tensor:
         """`sum(conj(self) * other)`."""
-        first, second = self._paired(other, "inner")
+        first, second = self._operands(other, "inner")
         return measure.inner(zero_padding(first, self._layout), second)
 
     @full_precision
     def round(self, tol: float | None = None, max_rank: int | None = None) -> State:
         """The state at the least ranks that keep the relative 2-norm error within `tol`."""
         goal = Truncation.of(tol, max_rank, self.dtype)
-        return checked_state(
-            despite_drift(round_cores, self._cores, goal), self._layout, goal, "round"
-        )
+        result = despite_drift(round_cores, self._cores, goal)
+        return inherit(checked_state(result, self._layout, goal, "round"), self)
 
     @full_precision
     def reorder(self, layout: Layout | Axis) -> State:
@@ -196,13 +194,17 @@ class State(Train):
         target = as_layout(layout, "reorder")
         check_same_array(self._layout, target, "reorder")
         cores, error = convert_layout(self._cores, self._layout, target)
-        return make_state(cores, target, error)
+        return inherit(make_state(cores, target, error), self)
 
     def conj(self) -> State:
         """The complex conjugate."""
-        return make_state([core.conj().resolve_conj() for core in self._cores], self._layout)
+        return self._like([core.conj().resolve_conj() for core in self._cores])
 
-    def _aligned(self, other: State, what: str) -> State:
+    def _like(self, cores: Cores, *others: State) -> State:
+        """A state on the same layout that was computed exactly from this one and `others`."""
+        return inherit(make_state(cores, self._layout), self, *others)
+
+    def _align(self, other: State, what: str) -> State:
         if not isinstance(other, State):
             raise InputTypeError(
                 f"{what}: expected a State or a number, got {type(other).__name__}. "
@@ -212,9 +214,9 @@ class State(Train):
         check_device(self.device, other.device, what)
         return other if other._layout == self._layout else other.reorder(self._layout)
 
-    def _paired(self, other: State, what: str) -> tuple[list[Tensor], list[Tensor]]:
+    def _operands(self, other: State, what: str) -> tuple[list[Tensor], list[Tensor]]:
         """Both states' cores, in this one's layout and a common dtype."""
-        other = self._aligned(other, what)
+        other = self._align(other, what)
         if len({batch_shape(self), batch_shape(other)} - {(), (1,)}) > 1:
             raise LayoutError(f"{what}: the batches differ in size: {self.shape} and {other.shape}")
         dtype = common_dtype([self.dtype, other.dtype])
@@ -223,10 +225,11 @@ class State(Train):
     def _plus(self, other: Any, sign: int, what: str) -> State:
         if is_number(other):
             cores, number = arithmetic.with_number(self._cores, other, what)
-            both = cores, construct.full(self._layout, number)
+            other = make_state(construct.full(self._layout, number), self._layout)
+            both = cores, other.cores
         else:
-            both = self._paired(other, what)
-        return make_state(arithmetic.add(*both, sign), self._layout)
+            both = self._operands(other, what)
+        return inherit_sum(make_state(arithmetic.add(*both, sign), self._layout), (self, other))
 
     def __add__(self, other: Any) -> State:
         return self._plus(other, 1, "+")
@@ -238,12 +241,12 @@ class State(Train):
         return (-self)._plus(other, 1, "-")
 
     def __neg__(self) -> State:
-        return make_state([-self._cores[0], *self._cores[1:]], self._layout)
+        return self._like([-self._cores[0], *self._cores[1:]])
 
     def __mul__(self, other: Any) -> State:
         if is_number(other):
-            return make_state(arithmetic.scale(self._cores, other), self._layout)
-        return make_state(hadamard(*self._paired(other, "*")), self._layout)
+            return self._like(arithmetic.scale(self._cores, other))
+        return self._like(hadamard(*self._operands(other, "*")), other)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -251,19 +254,20 @@ class State(Train):
     def __truediv__(self, other: Any) -> State:
         if not is_number(other):
             raise InputTypeError(f"/: a state divides only by a number, got {type(other).__name__}")
-        return make_state(arithmetic.scale(self._cores, other, divide=True), self._layout)
+        return self._like(arithmetic.scale(self._cores, other, divide=True))
 
     @full_precision
     def __getitem__(self, key: Any) -> Any:
         found = indexing.get(self._cores, self._layout, key)
-        return found if isinstance(found, Tensor) else make_state(*found)
+        return found if isinstance(found, Tensor) else inherit(make_state(*found), self)
 
     @full_precision
     def __setitem__(self, key: Any, value: Any) -> None:
         given = (
             indexing.Value(cores_of(value), value._layout) if isinstance(value, State) else value
         )
-        self._cores, self._error = indexing.put(self._cores, self._layout, key, given), 0.0
+        cores = indexing.put(self._cores, self._layout, key, given)
+        with_cores(inherit(self, self, *[value] * isinstance(value, State)), cores)
 
     def __iter__(self) -> NoReturn:
         raise InputTypeError(
@@ -290,9 +294,9 @@ def make_state(cores: Cores, layout: Layout, error: Tensor | float = 0.0) -> Sta
 
 def checked_state(result: Approximation, layout: Layout, goal: Truncation, what: str) -> State:
     """The state of `result`, after a warning if it misses `goal`."""
-    return make_state(result.cores, layout, result.judged(goal, what))
+    return make_state(result.cores, layout, result.check(goal, what))
 
 
 def batch_shape(state: State) -> tuple[int, ...]:
     """`(members,)` for a batch, and otherwise `()`."""
-    return tuple(state._cores[0].shape[:-3])
+    return batch_of(state._cores)

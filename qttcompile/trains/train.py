@@ -1,17 +1,20 @@
 """What states and operators share: a list of cores."""
 
 import copy
-from collections.abc import Iterable, Sequence
+import functools
+from collections.abc import Sequence
 from typing import Any, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.arrays import common_dtype, with_complex
-from ..backend.inputs import DTYPES, as_tensor
-from ..common.arguments import sequence
-from ..common.errors import InputError, LayoutError
-from ..tt.cores import Cores
+from ..backend.arrays import epsilon, to_device, with_complex
+from ..backend.inputs import DTYPES
+from ..common.errors import InputError
+from ..tt.budget import worst
+from ..tt.cores import Cores, dtype_of
+from ..tt.measure import rough_log_norm
 from ..tt.scaling import balance
 
 
@@ -21,6 +24,7 @@ class Train:
     __array_ufunc__ = None  # makes NumPy scalars defer to our own arithmetic
     _cores: Cores
     _error: Tensor | float = 0.0
+    _inherited = 0.0  # the error of what it was computed from
     _legs = 1  # physical legs of a core
 
     @property
@@ -61,7 +65,7 @@ class Train:
             level = balance([c.flatten(-1 - self._legs, -2) for c in cores])
             cores = [new.reshape(old.shape) for new, old in zip(level, cores)]
         result = copy.copy(self)
-        result._cores = [core.to(probe.device, dtype) for core in cores]
+        result._cores = [to_device(core, dtype, probe.device) for core in cores]
         return result
 
 
@@ -84,37 +88,29 @@ def with_cores(train: T, cores: Cores, error: Tensor | float = 0.0) -> T:
     return train
 
 
-def check_cores(cores: Iterable[Any], ndims: Sequence[int], shape: str, what: str) -> list[Tensor]:
-    """Finite tensors of one dtype on one device, whose bonds fit together."""
-    listed = sequence(cores, f"{what}: cores")
-    found = [as_tensor(core, f"{what}: cores[{k}]") for k, core in enumerate(listed)]
-    if not found:
-        raise LayoutError(f"{what}: cores is empty")
-    first, bond = found[0], 1
-    for k, core in enumerate(found):
-        left = core.ndim - ndims[0]
-        if (
-            core.ndim not in ndims
-            or core.ndim != first.ndim
-            or core.shape[:left] != first.shape[:left]
-            or not core.numel()
-        ):
-            raise LayoutError(
-                f"{what}: every core must be {shape}, but cores[{k}] is {tuple(core.shape)}"
-            )
-        if core.shape[left] != bond:
-            raise LayoutError(
-                f"{what}: cores[{k}] needs a left bond of {bond}, but has shape {tuple(core.shape)}"
-            )
-        check_device(first.device, core.device, what)
-        bond = core.shape[-1]
-    if bond != 1:
-        raise LayoutError(f"{what}: the last core needs a right bond of 1, got {bond}")
-    dtype = common_dtype(core.dtype for core in found)
-    return [core.to(dtype) for core in found]
+def known_error(train: Train) -> float:
+    """Its relative error, with what it inherited. A later difference may magnify that.
+
+    Errors near rounding are left out, since each sweep estimates what cancellation makes of those.
+    """
+    own = train._error if isinstance(train._error, float) else 0.0
+    if own <= 4 * len(train._cores) * epsilon(dtype_of(train._cores)):
+        return train._inherited
+    return max(own, train._inherited)
 
 
-def check_device(first: torch.device, second: torch.device, what: str) -> None:
-    """Refuse operands on two devices."""
-    if first != second:
-        raise InputError(f"{what}: the operands are on {first} and {second}. Move one with .to().")
+def inherit(train: T, *sources: Train) -> T:
+    """`train` itself, which is now known to be no more accurate than `sources`."""
+    train._inherited = max([train._inherited, *map(known_error, sources)])
+    return train
+
+
+def inherit_sum(train: T, terms: Sequence[Train]) -> T:
+    """`inherit` for a sum, in which each term's error counts in proportion to its size."""
+    errors = list(map(known_error, terms))
+    if min(errors) < max(errors) and train.device.type != "meta":
+        sizes = [np.maximum(rough_log_norm(term._cores), -1e9) for term in terms]
+        largest = functools.reduce(np.maximum, sizes)
+        errors = [error * 2.0 ** worst(size - largest) for error, size in zip(errors, sizes)]
+    train._inherited = max(errors)
+    return train

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..backend.arrays import eye_like
 from ..common.settings import check_memory
-from .cores import Cores, Operator
+from .cores import Cores, Operator, pad_ranks, ranks_of
+from .scaling import balance
+from .sweep import Chain, exact_split
 
 
 def direct_sum(trains: Sequence[Cores]) -> list[Tensor]:
@@ -41,47 +42,35 @@ def hadamard(first: Cores, second: Cores) -> list[Tensor]:
     )
     members = max(second[0].shape[:-3].numel() // first[0].shape[:-3].numel(), 1)
     check_memory(entries * members * first[0].element_size(), "the elementwise product")
-    return [hadamard_core(a, b) for a, b in zip(first, second)]
+    return [hadamard_core(a, b) for a, b in zip(balance(first), balance(second))]
 
 
 def exact_apply(operator: Operator, cores: Cores) -> list[Tensor]:
     """An operator times a state, at the product of their ranks."""
-    entries = sum(
-        core.numel() * (1 if op is None else op.numel()) // (1 if op is None else op.shape[2] ** 2)
-        for op, core in zip(operator, cores)
-    )
+    sized = [(1, 1) if op is None else (op.numel(), op.shape[2] ** 2) for op in operator]
+    entries = sum(core.numel() * size // inputs for (size, inputs), core in zip(sized, cores))
     check_memory(entries * cores[0].element_size(), "the exact product")
     return [
         core
         if op is None
         else torch.einsum("aoib,...lir->...alobr", op, core).flatten(-5, -4).flatten(-2)
-        for op, core in zip(operator, cores)
+        for op, core in zip(operator, balance(cores))
     ]
 
 
 def trim_ranks(cores: Cores) -> list[Tensor]:
     """The same state, with no bond larger than the sites on either side of it can fill."""
-    result = list(cores)
-    for k in range(len(result) - 1):
-        *batch, left, d, right = result[k].shape
-        if left * d < right:
-            after = result[k].flatten(-3, -2) @ result[k + 1].flatten(-2)
-            result[k + 1] = after.unflatten(-1, result[k + 1].shape[-2:])
-            result[k] = eye_like(left * d, after).reshape(left, d, -1).expand(*batch, -1, -1, -1)
-    for k in range(len(result) - 1, 0, -1):
-        *batch, left, d, right = result[k].shape
-        if d * right < left:
-            before = result[k - 1].flatten(-3, -2) @ result[k].flatten(-2)
-            result[k - 1] = before.unflatten(-2, result[k - 1].shape[-3:-1])
-            result[k] = eye_like(d * right, before).reshape(-1, d, right).expand(*batch, -1, -1, -1)
-    return result
+    chain = Chain(cores)
+    for step in (1, -1):
+        for k in range(len(cores))[::step][:-1]:
+            near, d, far = chain.cores[k].shape[-3:][::step]
+            if near * d < far:
+                chain.centre = k
+                chain.sweep(k + step, exact_split)
+    return chain.cores
 
 
 def stack_cores(trains: Sequence[Cores]) -> list[Tensor]:
     """A batch of states, padded with zeros to common ranks."""
-    cores = []
-    for parts in zip(*trains):
-        left, right = max(p.shape[0] for p in parts), max(p.shape[2] for p in parts)
-        pads = [(0, right - p.shape[2], 0, 0, 0, left - p.shape[0]) for p in parts]
-        cores.append(torch.stack([torch.nn.functional.pad(p, pad) for p, pad in zip(parts, pads)]))
-    return cores
+    ranks = [max(bond) for bond in zip(*map(ranks_of, trains))]
+    return [torch.stack(parts) for parts in zip(*[pad_ranks(train, ranks) for train in trains])]

@@ -1,6 +1,10 @@
-"""What is asked of a truncation, and what it reports back."""
+"""The error budget: what is asked of a truncation, how it is spent, and what is reported back.
+
+Every error here is relative to the 2-norm of the result. Independent errors add in quadrature.
+"""
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,14 +12,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.arrays import Array, to_numpy
+from ..backend.arrays import Array, epsilon, to_numpy, with_complex
 from ..common.arguments import integer, real
 from ..common.errors import InputError, warn_accuracy
+from .cores import Cores, dtype_of
+from .scaling import balance
+
+Errors = Array | float  # one for each member of a batch, or one for all
+_CANCELLED = 100  # terms this many times their sum make alike errors on neighbouring sites
+_LOST = 0.02  # past this, the result that errors were measured against is mostly error itself
+_WORST_DRIFT = 2.5  # times the likely drift; measured on constant and smooth states
+_CAST_DRIFT = 0.25  # the share of the drift that rounding the result's cores still makes
+
+
+def worst(errors: Errors) -> float:
+    """The largest of a batch's errors."""
+    return errors if isinstance(errors, float) else float(np.max(errors))
 
 
 @dataclass(frozen=True)
 class Truncation:
-    """A relative 2-norm error for the whole result, and a cap on its ranks."""
+    """An error for the whole result, and a cap on its ranks."""
 
     tol: float
     max_rank: int | None = None
@@ -26,9 +43,14 @@ class Truncation:
         """From the caller's own arguments."""
         cap = None if max_rank is None else integer(max_rank, "max_rank", 1)
         if tol is None:
-            return cls(1e-10 if torch.finfo(dtype).bits == 64 else 1e-5, cap, insist=False)
+            return cls(1e-10 if epsilon(dtype) < 1e-10 else 1e-5, cap, insist=False)
         if (number := real(tol, "tol")) < 0:
             raise InputError(f"tol is a relative error and must not be negative, got {tol!r}")
+        if number >= 1:
+            warn_accuracy(
+                f"tol={tol} allows an error as large as the array itself: tol is a relative error, "
+                f"not a rank or a number of decimals. Pass max_rank={int(number)}, or tol=1e-8."
+            )
         return cls(number, cap)
 
     @property
@@ -36,71 +58,123 @@ class Truncation:
         """Nothing may be truncated."""
         return self.tol == 0 and self.max_rank is None
 
-    def leaving(self, share: float, noise: Array | float) -> "Truncation":
-        """The goal for truncation alone: a share of `tol`, less twice the likely `noise`."""
-        left = max((share * self.tol) ** 2 - 4 * float(np.max(noise)) ** 2, (self.tol / 5) ** 2)
+    def leaving(self, share: float, roundoff: Errors) -> "Truncation":
+        """The goal for truncation alone: a share of `tol`, less twice the likely `roundoff`.
+
+        A fifth of `tol` is always left, since ranks that resolve rounding error are wasted.
+        """
+        left = max((share * self.tol) ** 2 - 4 * worst(roundoff) ** 2, (self.tol / 5) ** 2)
         return Truncation(left**0.5, self.max_rank)
 
-    def capped(self, rank: int) -> int:
-        """`rank`, or the cap if that is less."""
+    def cap(self, rank: int) -> int:
+        """`rank`, or `max_rank` if that is less."""
         return min(rank, self.max_rank or rank)
+
+    def allows(self, ranks: Iterable[int]) -> bool:
+        """Whether none of `ranks` is above the cap."""
+        return self.max_rank is None or max(ranks, default=1) <= self.max_rank
 
 
 @dataclass
 class Approximation:
-    """Cores, and how far they are from the exact result, for each member of a batch."""
+    """Cores, and how far they are from the exact result."""
 
-    cores: list[Tensor]
-    cut: Any = 0.0  # relative error from truncation; a tensor where nothing has been read
-    noise: Array | float = 0.0  # relative error from floating point, which cancellation magnifies
-    size: Tensor | None = None  # log2 of the norm, where it came for free
+    cores: Cores
+    truncation_error: Any = 0.0  # `Errors`, or a tensor where nothing has been read from the device
+    roundoff_error: Errors = 0.0  # from floating point, which cancellation magnifies
+    log_norm: Errors | None = None  # log2 of the norm, where it came for free
     capped: bool = False
-    cause: str = ""  # of the noise, if it is not this computation's own
+    cause: str = ""  # of the roundoff error, with its cure, if it is not this computation's own
 
-    def errors(self) -> Array:
+    def errors(self) -> Errors:
         """Both errors together, on the host."""
-        return np.hypot(
-            to_numpy(self.cut) if isinstance(self.cut, Tensor) else self.cut, self.noise
+        cut = self.truncation_error
+        both: Errors = np.hypot(
+            to_numpy(cut) if isinstance(cut, Tensor) else cut, self.roundoff_error
         )
+        return both
 
-    def add_noise(self, noise: Array | float, cause: str) -> None:
-        """Count an error from elsewhere; if it is the larger, a warning will name `cause`."""
-        self.cause = cause if np.max(noise) > np.max(self.noise) else self.cause
-        self.noise = np.minimum(np.hypot(self.noise, noise), 1)
+    def add_error(self, error: Errors, cause: str = "") -> None:
+        """Count an error from elsewhere. If it is the larger, a warning will name `cause`."""
+        self.cause = cause if worst(error) > worst(self.roundoff_error) else self.cause
+        self.roundoff_error = np.minimum(np.hypot(self.roundoff_error, error), 1.0)
 
-    def judged(self, goal: Truncation, what: str) -> Tensor | float:
+    def check(self, goal: Truncation, what: str) -> Tensor | float:
         """The error, after a warning if it misses `goal`. With `tol=0` nothing is read."""
+        roundoff = worst(self.roundoff_error)
         if not goal.tol:
-            unread: Tensor | float = (self.cut**2 + float(np.max(self.noise)) ** 2) ** 0.5
-            return unread
-        error, noise = float(self.errors().max()), float(np.max(self.noise))
-        if error > goal.tol and (goal.insist or not self.capped or noise > goal.tol):
-            cause = self._cause(goal, error, noise)
+            unread = (self.truncation_error**2 + roundoff**2) ** 0.5
+            return unread if isinstance(unread, Tensor) else float(worst(unread))
+        error = float(worst(self.errors()))
+        if error > goal.tol and (goal.insist or not self.capped or roundoff > goal.tol):
+            cause = self._cause(goal, error, roundoff)
             warn_accuracy(
                 f"{what}: the error is about {error:.1e}, above tol={goal.tol:g}: {cause}."
             )
         return error
 
-    def _cause(self, goal: Truncation, error: float, noise: float) -> str:
+    def _cause(self, goal: Truncation, error: float, roundoff: float) -> str:
         dtype = self.cores[0].dtype
-        if self.capped and error > 2 * noise and goal.insist:
+        if self.capped and error > 2 * roundoff and goal.insist:
             return f"the rank cap max_rank={goal.max_rank} was reached. Raise max_rank or tol"
         if self.cause:
             return self.cause
-        if error <= 1000 * torch.finfo(dtype).eps:
+        if error <= 1000 * epsilon(dtype):
             return f"tol is too near the precision of {dtype}. Raise tol"
+        wider = "use float64, " * (epsilon(dtype) > 1e-10)
         return (
             "cancellation has made the result so much smaller than its terms that their rounding "
-            "error shows. Raise tol, or avoid differences of nearly equal values"
+            f"error shows. For a better result {wider}difference a coarser grid, or differentiate "
+            "by Fourier" + ". To accept this one, raise tol" * (error < _LOST)
         )
 
 
 def sweep_roundoff(dtype: torch.dtype, sites: int = 1) -> float:
-    """The relative error that floating point leaves in a sweep where nothing cancels."""
-    return 1.5 * torch.finfo(dtype).eps * math.sqrt(sites)
+    """The error that floating point leaves in a sweep where nothing cancels."""
+    return 1.5 * epsilon(dtype) * math.sqrt(sites)
+
+
+def cancellation_error(independent: Errors, coherent: Errors, dtype: torch.dtype) -> Errors:
+    """The roundoff error of a sweep, from the two sums that `term_sums` gives."""
+    total = sweep_roundoff(dtype) * (independent + coherent / 2)
+    error: Errors = np.maximum(np.minimum(total, 1.0), total > _LOST)
+    return error
+
+
+def term_sums(ratios: Array) -> tuple[Errors, Errors]:
+    """Two sums over the sites of how many times larger than the result their terms are."""
+    return np.hypot.reduce(ratios, 0), np.maximum(ratios - _CANCELLED, 0).sum(0)
 
 
 def tail_weights(squares: Array) -> Array:
     """For each rank from 0 up, the squared weight that truncating to it would drop."""
     result: Array = np.add.accumulate(squares[..., ::-1], -1)[..., ::-1]
+    return result
+
+
+def despite_drift(
+    compute: Callable[[Cores, Truncation], Approximation],
+    cores: Cores,
+    goal: Truncation,
+    sweeps: int = 1,
+) -> Approximation:
+    """`compute(cores, goal)`, in double precision where single would drift past `tol`.
+
+    Like sites round alike, so each sweep scales the state by about an epsilon a site. Later steps
+    do not magnify an error of scale, so it is allowed for once, around the whole computation.
+    """
+    if not goal.tol:
+        return compute(cores, goal)
+    dtype = dtype_of(cores)
+    eps, least = epsilon(dtype), sweep_roundoff(dtype, len(cores))
+    drift = eps * len(cores) * math.sqrt(sweeps)
+    widen = eps > 1e-10 and least < goal.tol < _WORST_DRIFT * drift
+    if widen := widen and cores[0].device.type != "mps":
+        drift = math.hypot(least, _CAST_DRIFT * eps * len(cores))
+        cores = [core.to(torch.promote_types(dtype, torch.float64)) for core in cores]
+    result = compute(cores, goal.leaving(1, drift))
+    if widen:
+        single = with_complex(torch.float32, result.cores[0].is_complex())
+        result.cores = [core.to(single) for core in balance(result.cores)]
+    result.add_error(drift * (result.roundoff_error > 0))  # an exact zero stays exact
     return result

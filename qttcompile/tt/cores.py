@@ -1,11 +1,12 @@
-"""Lists of cores, and their scale.
+"""Lists of cores, and their shapes.
 
-A state's core is `(*batch, left, d, right)` and an operator's `(left, out, in, right)`. Norms reach
-2^(sites / 2), so every sweep takes the scale out as it goes and `spread` puts it back evenly.
+A state's core is `(*batch, left, d, right)` and an operator's `(left, out, in, right)`.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 
+import torch
 from torch import Tensor
 
 from ..backend.arrays import eye_like
@@ -54,3 +55,33 @@ def rank_bounds(dims: Sequence[int], ranks: Sequence[int]) -> list[int]:
     for k in range(len(dims) - 1, 0, -1):
         bounds[k] = min(bounds[k], bounds[k + 1] * dims[k])
     return bounds[1:-1]
+
+
+def dtype_of(cores: Cores) -> torch.dtype:
+    """The dtype that all the cores have."""
+    return cores[0].dtype
+
+
+def ranks_of(cores: Cores) -> list[int]:
+    """The sizes of the inner bonds."""
+    return [core.shape[-1] for core in cores[:-1]]
+
+
+def product_ranks(operator: Operator, cores: Cores) -> list[int]:
+    """The most that each inner bond of `operator @ cores` can need."""
+    pairs = list(zip(operator, cores))
+    dims = [core.shape[-2] if op is None else op.shape[1] for op, core in pairs]
+    ranks = [core.shape[-1] * (1 if op is None else op.shape[3]) for op, core in pairs[:-1]]
+    return rank_bounds(dims, ranks)
+
+
+def pad_ranks(cores: Cores, ranks: Sequence[int]) -> list[Tensor]:
+    """The same state, with zeros that fill its inner bonds up to `ranks`."""
+    spare = [0, *[max(new - old, 0) for new, old in zip(ranks, ranks_of(cores))], 0]
+    pad = torch.nn.functional.pad
+    return [pad(core, (0, b, 0, 0, 0, a)) for core, (a, b) in zip(cores, pairwise(spare))]
+
+
+def batch_of(cores: Cores) -> tuple[int, ...]:
+    """`(members,)` for a batch, and otherwise `()`."""
+    return tuple(cores[0].shape[:-3])

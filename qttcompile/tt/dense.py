@@ -1,17 +1,17 @@
 """Between trains and dense vectors, whose entries are in the order of the sites."""
 
-import math
 from collections.abc import Sequence
 
 from torch import Tensor
 
-from ..backend.arrays import eye_like
+from ..backend.arrays import eye_like, is_tracked
 from ..backend.decompose import with_lapack_fallback
 from ..common.settings import check_limit
 from .budget import Approximation, Truncation, sweep_roundoff
-from .compress.svd import Budget
-from .cores import Cores, Operator, merge_cores
-from .scaling import balance, extract_exponent, ldexp
+from .compress.svd import SVDSplit
+from .cores import Cores, Operator, merge_cores, rank_bounds
+from .rounding import round_cores
+from .scaling import balance, extract_exponent, ldexp, spread_scale
 
 
 def exact_cores(vector: Tensor, dims: Sequence[int]) -> list[Tensor]:
@@ -34,17 +34,21 @@ def exact_cores(vector: Tensor, dims: Sequence[int]) -> list[Tensor]:
 @with_lapack_fallback
 def tt_svd(vector: Tensor, dims: Sequence[int], goal: Truncation) -> Approximation:
     """The cores of `(*batch, entries)` within `goal`."""
-    largest = max(min(n := math.prod(dims[:k]), vector.shape[-1] // n) for k in range(len(dims)))
-    if len(dims) == 1 or (not goal.tol and goal.capped(largest) == largest):
+    full = rank_bounds(dims, [vector.shape[-1]] * (len(dims) - 1))
+    # Any entry may move, so under autograd every rank is needed for the gradient.
+    tracked = is_tracked([vector])
+    if len(dims) == 1 or ((tracked or not goal.tol) and goal.allows(full)):
         return Approximation(exact_cores(vector.clone(), dims))
+    if tracked:
+        return round_cores(exact_cores(vector, dims), goal)
     batch = vector.shape[:-1]
     rest, exponent = extract_exponent(vector[..., None, :])
-    noise = sweep_roundoff(vector.dtype, len(dims)) if goal.tol else 0.0
-    budget, cores = Budget(goal, len(dims) - 1, noise), []
+    roundoff = sweep_roundoff(vector.dtype, len(dims)) if goal.tol else 0.0
+    split, cores = SVDSplit(goal, len(dims) - 1, roundoff), []
     for d in dims[:-1]:
-        basis, rest = budget.split(rest.reshape(*batch, rest.shape[-2] * d, -1))
+        basis, rest = split(rest.reshape(*batch, rest.shape[-2] * d, -1))
         cores.append(basis.unflatten(-2, (-1, d)))
-    return budget.report(balance([*cores, rest[..., None]], exponent))
+    return split.report(spread_scale([*cores, rest[..., None]], exponent))
 
 
 def contract(cores: Cores) -> Tensor:

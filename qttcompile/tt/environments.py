@@ -1,12 +1,11 @@
-"""The steps that sweeps along a train share."""
+"""Environments of an operator-state product: what lies to one side of a bond."""
 
 import torch
 from torch import Tensor
 
-from ..backend.decompose import qr, steered
 from .cores import Cores, Operator
-from .scaling import max_abs
 
+# From this many products, each of at most this many multiplications, one large product is quicker.
 _MANY, _TINY = 128, 1000
 
 
@@ -33,18 +32,18 @@ class Site:
     def through_operator(self, half: Tensor) -> Tensor:
         """What `through_state` gave, to `(*batch, n * out, after)`."""
         if self.matrix is not None:
-            half = _each(self.matrix, half, self.right)
+            half = _times_blocks(self.matrix, half, self.right)
         return half.reshape(*self.batch, -1, self.after)
 
-    def pulled(self, rows: Tensor) -> Tensor:
-        """The other way: `(*batch, n * out, after)` to `(*batch, n, before)`."""
+    def update_right_environment(self, rows: Tensor) -> Tensor:
+        """From the right: `(*batch, n * out, after)` to `(*batch, n, before)`."""
         if self.matrix is not None:
-            rows = _each(self.matrix.T, rows, self.right)
+            rows = _times_blocks(self.matrix.T, rows, self.right)
         rows = rows.reshape(*self.batch, -1, self.core.shape[-1]) @ self.core.mT
         return rows.view(*self.batch, -1, self.before)
 
 
-def _each(matrix: Tensor, blocks: Tensor, columns: int) -> Tensor:
+def _times_blocks(matrix: Tensor, blocks: Tensor, columns: int) -> Tensor:
     """`matrix` times each of the blocks with that many columns."""
     rows, inner = matrix.shape
     blocks = blocks.view(-1, inner, columns)
@@ -59,19 +58,3 @@ def _each(matrix: Tensor, blocks: Tensor, columns: int) -> Tensor:
 def sites_of(operator: Operator, cores: Cores) -> list[Site]:
     """The sites of `operator @ cores`."""
     return [Site(op, core) for op, core in zip(operator, cores)]
-
-
-def orthogonalised(cores: Cores) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
-    """Left-orthonormal cores but for the last; the scales taken out; and each bond's R factor."""
-    batch = cores[0].shape[:-3]
-    result, scales, factors = [], [], [cores[0].new_ones(*batch, 1, 1)]
-    for k, core in enumerate(cores, 1):
-        block = (factors[-1] @ core.flatten(-2)).view(*batch, -1, core.shape[-1])
-        scales.append(max_abs(block))
-        block = block / scales[-1]
-        if k < len(cores):
-            basis, factor = qr(block.detach())
-            factors.append(basis.mH @ block if block.requires_grad else factor)
-            block = steered(basis, block, factors[-1])
-        result.append(block.reshape(*batch, -1, core.shape[-2], block.shape[-1]))
-    return result, scales, factors[1:]

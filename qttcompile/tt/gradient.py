@@ -1,40 +1,186 @@
-"""Gradients through truncation, by projection onto the tangent space of the result."""
+"""Gradients through truncation.
 
+Autograd passes a cotangent core by core, so it sees only the directions in which the result's cores
+can move it: the tangent space. At a box kernel, a product matrix or a weight of zero, the exact
+result can leave that space. So its derivative along one random direction of the parameters is
+computed too. If the space holds that derivative it holds them all, and the ranks stay as they are.
+Otherwise the bases are taken from the sum of the result and that derivative, whose tangent space
+holds both (a space of matrices lies in the tangent space of any member of greatest rank).
+
+Only matrix products are recorded, so no decomposition is ever differentiated.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.decompose import steered
-from .cores import Cores, Operator, mirror
-from .environments import orthogonalised, sites_of
-from .scaling import max_abs, spread_scale
+from ..backend.arrays import epsilon, from_numpy
+from ..backend.tangents import Origin, mark_source, random_tangents
+from ..common.errors import warn_accuracy
+from . import operators
+from .algebra import direct_sum, exact_apply, trim_ranks
+from .apply.randomized import randomized_apply
+from .budget import Approximation, Truncation, sweep_roundoff, worst
+from .compress.svd import svd_truncate
+from .cores import Cores, Operator, pad_ranks, product_ranks, rank_bounds, ranks_of
+from .environments import sites_of
+from .measure import log_norm
+from .scaling import balance, extract_exponent, ldexp, normalize, spread_scale
+from .sweep import orthogonalize
+
+Truncate = Callable[[Operator, Cores, Truncation], Approximation]
+_SLACK = 30  # times tol: what is dropped of a smooth family changes this much faster than it weighs
+_FINER = 10  # the widened space must keep the result within a small part of tol
 
 
-def attached(
-    result: Cores, operator: Operator, cores: Cores, exponent: Tensor | int = 0
-) -> list[Tensor]:
-    """`result`, a truncation of `2**exponent * operator @ cores`, made differentiable in both.
+class _TangentSpace:
+    """The left and the right orthonormal bases of a train."""
 
-    The search for the result runs outside autograd. Only these two sweeps of matrix products are
-    recorded, so no decomposition is ever differentiated.
-    """
+    def __init__(self, cores: Cores) -> None:
+        self.lefts = orthogonalize(orthogonalize(cores, 0)[0].cores, -1)[0].cores
+        self.rights = orthogonalize(self.lefts, 0)[0].cores
+
+    def project(self, operator: Operator, cores: Cores, exponent: Tensor) -> list[Tensor]:
+        """For each site, `2**exponent * operator @ cores` in the bases of all the other sites."""
+        sites, start = sites_of(operator, cores), cores[0].new_ones(*cores[0].shape[:-3], 1, 1)
+        beyond = [(start, exponent)]
+        for site, basis in zip(sites[:0:-1], reversed(self.rights)):
+            rows, total = beyond[-1]
+            rows = site.update_right_environment(basis.flatten(-3, -2).conj() @ rows)
+            rows, shift = extract_exponent(rows)
+            beyond.append((rows, total + shift))
+        carried, taken, found = start, torch.zeros_like(exponent), []
+        for site, basis, (rows, total) in zip(sites, self.lefts, reversed(beyond)):
+            block, shift = extract_exponent(site.through_operator(site.through_state(carried)))
+            taken, carried = taken + shift, basis.flatten(-3, -2).mH @ block
+            found.append(ldexp(block @ rows.mT, (taken + total)[..., None, None]))
+        return found
+
+    def _split(self, blocks: Cores) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """For each site but the last: its left basis, and its block within that and outside it."""
+        for core, block in zip(self.lefts[:-1], blocks):
+            basis = core.flatten(-3, -2)
+            within = basis.mH @ block
+            yield core, within, (block - basis @ within).unflatten(-2, core.shape[-3:-1])
+
+    def _last(self, blocks: Cores) -> Tensor:
+        return blocks[-1].reshape(self.lefts[-1].shape)
+
+    def wide(self, blocks: Cores) -> list[Tensor]:
+        """The projection as a train of twice the ranks, which is linear in `blocks`."""
+        changes = [outside for _, _, outside in self._split(blocks)]
+        return _derivative(self.lefts, [*changes, self._last(blocks)], self.rights)
+
+    def narrow(self, blocks: Cores, point: Cores) -> tuple[list[Tensor], list[Tensor]]:
+        """At the train's own ranks: the cores of `point`, and the change that `blocks` make."""
+        changes = [
+            outside @ torch.linalg.pinv(weights.detach()).unsqueeze(-3)
+            for (_, _, outside), (_, weights, _) in zip(self._split(blocks), self._split(point))
+        ]
+        return [*self.lefts[:-1], self._last(point).detach()], [*changes, self._last(blocks)]
+
+
+def _derivative(lefts: Cores, changes: Cores, rights: Cores) -> list[Tensor]:
+    """The sum over the sites of the train with that site's change between `lefts` and `rights`."""
+    cores = []
+    for k, (left, change, right) in enumerate(zip(lefts, changes, rights)):
+        rows = [[left, change], [right.new_zeros(*right.shape[:-1], left.shape[-1]), right]]
+        ends = [row[1:] if k == len(lefts) - 1 else row for row in rows[: 2 if k else 1]]
+        cores.append(torch.cat([torch.cat(row, -1) for row in ends], -3))
+    return cores
+
+
+def _exponent(cores: Cores) -> Tensor:
+    """The power of two nearest to the norm, or 0 for a train of zeros."""
+    exponent = from_numpy(np.nan_to_num(log_norm(cores), neginf=0.0).round())
+    return exponent.to(cores[0].dtype.to_real()).to(cores[0].device)
+
+
+def _random_derivative(operator: Operator, cores: Cores, tol: float) -> tuple[Cores, int]:
+    """The change of `operator @ cores` along a random direction, at a norm near 1."""
+    moving = [part for part in (*operator, *cores) if part is not None and part.requires_grad]
+    found, count = random_tangents(moving)
+    tangents = dict(zip(map(id, moving), found))
+
+    def derivative(train: Cores) -> list[Tensor]:
+        changes = [tangents.get(id(core), torch.zeros_like(core)) for core in train]
+        if train is cores:
+            return _derivative(train, changes, train)
+        flat = operators.as_state(train)
+        return operators.as_operator(_derivative(flat, operators.as_state(changes), flat), train)
+
     with torch.no_grad():
-        lefts = orthogonalised(result)[0]
-        rights = mirror(orthogonalised(mirror(lefts))[0])
-    sites = sites_of(operator, cores)
-    start = cores[0].new_ones(*cores[0].shape[:-3], 1, 1)
-    beyond = [start]  # what lies right of each bond, in the result's own basis there
-    for site, basis in zip(sites[:0:-1], reversed(rights)):
-        block = site.pulled(basis.flatten(-3, -2).conj() @ beyond[-1])
-        beyond.append(block / max_abs(block))
-    carried, found, scales = start, [], []
-    for site, left, right in zip(sites, lefts, reversed(beyond)):
-        half = site.through_state(carried)
-        scales.append(max_abs(half))
-        block = site.through_operator(half / scales[-1])
-        if right is start:
-            found.append(block.reshape(left.shape))
-        else:
-            basis = left.flatten(-3, -2)
-            carried = basis.mH @ block
-            found.append(steered(basis, block @ right.mT, carried @ right.mT).reshape(left.shape))
-    return spread_scale(found, scales, exponent)
+        terms = [(operator, derivative(cores))] if any(c.requires_grad for c in cores) else []
+        if any(op is not None and op.requires_grad for op in operator):
+            terms.append((derivative(operators.fill_idle(operator, cores)), list(cores)))
+        total = direct_sum([randomized_apply(*term, Truncation(tol)).cores for term in terms])
+        return balance(total, -_exponent(total)), count
+
+
+def with_gradient(
+    truncate: Truncate, operator: Operator, cores: Cores, goal: Truncation
+) -> Approximation:
+    """`truncate(operator, cores, goal)`, differentiable in the operator and the cores."""
+    like, bounds = cores[0], product_ranks(operator, cores)
+    # Fixed ranks promise not to wait for the device, and only the CPU needs no waiting.
+    blind = not goal.tol and not like.is_cpu
+    tol = goal.tol or 10 * sweep_roundoff(like.dtype, len(cores))
+    unit, scale = normalize(cores)
+    with torch.no_grad():
+        result = truncate(operator, cores, goal if blind else replace(goal, tol=tol))
+        size = normalize(result.cores)[1] if blind else _exponent(result.cores)
+        space = _TangentSpace(result.cores)
+    blocks = space.project(operator, unit, scale - size)
+    found = None
+    if not blind:
+        change, count = _random_derivative(operator, unit, tol)
+        with torch.no_grad():
+            moves = space.project([None] * len(change), change, 0 * size)
+            allowed = _SLACK * max(tol, worst(result.roundoff_error) if result.capped else 0)
+            regular = _miss(change, *space.narrow(moves, blocks)) <= allowed
+        if not regular:
+            with torch.no_grad():
+                both = direct_sum([balance(result.cores, -size), change])
+                wider = _TangentSpace(svd_truncate(both, Truncation(tol / _FINER)).cores)
+            dims = [core.shape[-2] for core in wider.lefts]
+            ranks = rank_bounds(dims, [2 * rank for rank in ranks_of(wider.lefts)])
+            if sum(bounds) <= sum(ranks) and goal.allows(bounds):
+                found = balance(exact_apply(operator, unit), scale - size)
+            elif goal.allows(ranks):
+                blocks = wider.project(operator, unit, scale - size)
+                _remember(blocks, wider.project([None] * len(change), change, 0 * size), count)
+                found = wider.wide(blocks)
+        if found is None:
+            _remember(blocks, moves, count)
+    if found is None:
+        if blind or not regular:
+            warn_accuracy(
+                f"max_rank={goal.max_rank} leaves no room for every direction that the parameters "
+                "can move in, so the gradient may be wrong, above all at a start that is constant "
+                "or exactly zero. Raise max_rank, or leave it out."
+            )
+        point, changes = space.narrow(blocks, blocks)
+        found = [core + (change - change.detach()) for core, change in zip(point, changes)]
+    result.cores = spread_scale(trim_ranks(found), size)
+    if not goal.tol:
+        result.cores = pad_ranks(result.cores, list(map(goal.cap, bounds)))
+    return result
+
+
+def _miss(change: Cores, point: Cores, changes: Cores) -> float:
+    """How much of `change` is lost when the cores `point` must express it by `changes`."""
+    first, *rest = _derivative(point, changes, point)
+    missed = 2.0 ** worst(log_norm(direct_sum([change, [-first, *rest]])))
+    # A faint direction that moves fast magnifies the rounding error of its cotangent.
+    largest = float(torch.stack([part.abs().max() for part in changes]).max())
+    return float(missed + epsilon(first.dtype) * largest)
+
+
+def _remember(blocks: Cores, moves: Cores, count: int) -> None:
+    """Tell later truncations how `blocks` move, so that they need not look further back."""
+    group = object()
+    for block, move in zip(blocks, moves):
+        mark_source(block, Origin(group, move, count))

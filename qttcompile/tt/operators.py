@@ -1,8 +1,6 @@
 """Exact algebra on operators. A site's input or output may have size 1, to line up with a gap."""
 
-import math
 from collections.abc import Sequence
-from itertools import accumulate
 
 import numpy as np
 import torch
@@ -12,8 +10,7 @@ from ..backend.arrays import eye_like, from_numpy, to_numpy
 from ..common.repeats import map_distinct
 from ..common.settings import check_limit
 from .algebra import direct_sum, trim_ranks
-from .cores import Cores
-from .permute import Legs, Permutation
+from .cores import Cores, Operator
 
 _TRIMMED = 256  # a rank from which it pays to cut bonds down to what their sites can fill
 
@@ -24,7 +21,7 @@ def as_state(operator: Cores) -> list[Tensor]:
 
 
 def as_operator(cores: Cores, like: Cores) -> list[Tensor]:
-    """The inverse of `flat`, with the sites of `like`."""
+    """The inverse of `as_state`, with the sites of `like`."""
     return [core.reshape(len(core), *other.shape[1:3], -1) for core, other in zip(cores, like)]
 
 
@@ -38,7 +35,8 @@ def identity(dims: Sequence[int]) -> list[Tensor]:
     check_limit(
         "dense_limit", max(dims) ** 2, "a site's operator needs {} entries", "Use smaller sites"
     )
-    return drop_empty_sites([from_numpy(np.eye(d)[None, :, :, None]) for d in dims])
+    cores = {d: from_numpy(np.eye(d)[None, :, :, None]) for d in set(dims)}
+    return drop_empty_sites([cores[d] for d in dims])
 
 
 def drop_empty_sites(operator: Cores) -> list[Tensor]:
@@ -80,7 +78,7 @@ def _align(second: Cores, first: Cores) -> list[tuple[Tensor, Tensor]]:
 
 
 def compose_size(second: Cores, first: Cores) -> tuple[int, int]:
-    """The largest rank and the number of entries of `composed(second, first)`."""
+    """The largest rank and the number of entries of `compose(second, first)`."""
     shapes = [(a.shape, b.shape) for a, b in _align(second, first)]
     entries = sum(a[0] * b[0] * a[1] * b[2] * a[3] * b[3] for a, b in shapes)
     return max(a[0] * b[0] for a, b in shapes), entries
@@ -101,11 +99,6 @@ def _compose_site(pair: tuple[Tensor, Tensor]) -> Tensor:
     return from_numpy(both.reshape(p * r, out, d, q * s))
 
 
-def pattern(operator: Cores) -> list[tuple[int, ...]]:
-    """Each site's output and input sizes; operators add site by site only where these agree."""
-    return [tuple(core.shape[1:3]) for core in operator]
-
-
 def add(operators: Sequence[Cores]) -> list[Tensor]:
     """The sum of operators with one pattern."""
     dtype = torch.float64
@@ -115,52 +108,9 @@ def add(operators: Sequence[Cores]) -> list[Tensor]:
     return as_operator(direct_sum(parts), operators[0])
 
 
-def regrouping(operator: Cores, like: Cores) -> Permutation:
-    """The move that gives `flat(operator)` the pattern of `like`."""
-    dims: dict[tuple[int, int], int] = {}
-
-    def legs(cores: Cores) -> Legs:
-        counts, sites = [0, 0], []
-        for core in cores:
-            site = []
-            for side in (side for side in (0, 1) if core.shape[1 + side] > 1):
-                dims[side, counts[side]] = core.shape[1 + side]
-                site.append(list(dims).index((side, counts[side])))
-                counts[side] += 1
-            sites.append(tuple(site))
-        return tuple(sites)
-
-    return Permutation(legs(operator), legs(like), tuple(dims.values()))
-
-
-def _routes(move: Permutation) -> list[tuple[tuple[int, ...], tuple[int, ...], list[int]]]:
-    """For each site of the move as an operator: the legs out, the legs in, and those passing on."""
-    outs, ins = list(move.solid(move.target)), list(move.solid(move.source))
-    ends = [list(accumulate(map(len, sites))) for sites in (outs, ins)]
-    routes, flying = [], set[int]()
-    for end in sorted({*ends[0], *ends[1]}):
-        out, into = (sites.pop(0) if end in e else () for sites, e in zip((outs, ins), ends))
-        flying = flying ^ set(out) ^ set(into)
-        routes.append((out, into, sorted(flying)))
-    return routes or [((), (), [])]
-
-
-def permutation_rank(move: Permutation) -> int:
-    """The largest rank of `permutation_operator(move)`."""
-    return max(math.prod(move.dims[leg] for leg in flying) for _, _, flying in _routes(move))
-
-
-def permutation_operator(move: Permutation) -> list[Tensor]:
-    """The move as an operator, whose bonds carry the legs that cross them."""
-    cores, left = [], list[int]()
-    for out, into, right in _routes(move):
-        ends = [*left, *out, *into, *right]  # each leg is here twice
-        legs = sorted(set(ends))
-        sizes = [move.dims[leg] for leg in legs]
-        wires = torch.eye(math.prod(sizes), dtype=torch.float64, device="cpu").reshape(sizes * 2)
-        order = [legs.index(leg) + len(legs) * (leg in ends[:k]) for k, leg in enumerate(ends)]
-        cores.append(
-            wires.permute(order).reshape(move.sizes((tuple(left), out, into, tuple(right))))
-        )
-        left = right
-    return cores
+def fill_idle(operator: Operator, cores: Cores) -> list[Tensor]:
+    """The operator with identities written out on the sites that it leaves alone."""
+    return [
+        eye_like(core.shape[-2], core)[None, :, :, None] if op is None else op
+        for op, core in zip(operator, cores)
+    ]

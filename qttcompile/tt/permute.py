@@ -1,104 +1,105 @@
 """Moving a train's legs to other sites, by exchanges of neighbours."""
 
-import functools
 import math
 from bisect import bisect, insort
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ..backend.arrays import Array, eye_like, from_numpy, is_tracked, to_numpy
-from ..backend.decompose import qr, steered, with_lapack_fallback
+from ..backend.arrays import Array, from_numpy, is_tracked, to_numpy
+from ..backend.decompose import with_lapack_fallback
 from ..backend.threads import one_host_thread
 from ..common.progress import progress
 from ..common.settings import check_limit, check_memory
+from .apply.product import apply_operator
 from .budget import Approximation, Truncation, sweep_roundoff
-from .compress.exact import DRIFT, compress_exact, dependence, eliminate, independent
+from .compress.exact import DRIFT, compress_exact, dependence, independent, sweep_both_ways
 from .compress.spot_check import SHORT, check_points
-from .compress.svd import Budget
-from .cores import Cores, fit_sites, merge_cores, mirror
+from .compress.svd import SVDSplit
+from .cores import Cores, fit_sites, merge_cores, mirror, ranks_of
 from .dense import exact_cores
-from .environments import orthogonalised
 from .measure import entries, log_norm
-from .scaling import spread_scale
+from .permutation import Legs, Permutation, permutation_operator, single_moves
+from .scaling import balance, spread_scale
+from .sweep import Chain, QRSplit, Split, exact_split, orthogonalize
 
-Legs = tuple[tuple[int, ...], ...]  # for each site, the numbers of its legs
-Split = Callable[[Tensor], tuple[Tensor, Tensor]]
 _SMALL = 2**16  # entries up to which exact cores of full rank are cheap
-_LOSSLESS_RANK = 96
-
-
-@dataclass(frozen=True)
-class Permutation:
-    """Legs of sizes `dims`, as they sit on sites before and after."""
-
-    source: Legs
-    target: Legs
-    dims: tuple[int, ...]
-
-    def reversed(self) -> "Permutation":
-        """The move back."""
-        return Permutation(self.target, self.source, self.dims)
-
-    def sizes(self, legs: Legs) -> list[int]:
-        """The size of each site."""
-        return [math.prod([self.dims[leg] for leg in site]) for site in legs]
-
-    def solid(self, legs: Legs) -> Legs:
-        """Without the legs and sites of size 1, which hold nothing."""
-        kept = (tuple([leg for leg in site if self.dims[leg] > 1]) for site in legs)
-        return tuple([site for site in kept if site])
-
-    def plan(self) -> tuple[bool, list[list[int]], int]:
-        """Whether to mirror first; where each site's legs go; how many cuts that takes."""
-        home = {leg: k for k, site in enumerate(self.solid(self.target)) for leg in site}
-        homes = [sorted({home[leg] for leg in site}) for site in self.solid(self.source)]
-        counts = []
-        for order in (homes, homes[::-1]):
-            seen: list[int] = []
-            count = sum(len(site) - 1 for site in order)
-            for k in (k for site in order for k in site):
-                count += len(seen) - bisect(seen, k)
-                insort(seen, k)
-            counts.append(count)
-        mirror = counts[1] < counts[0]
-        return mirror, homes[::-1] if mirror else homes, min(counts)
-
-
-class _TooLarge(Exception):
-    pass
+_LOSSLESS_RANK = 96  # smooth data passes this, since dependence alone does not keep its ranks down
 
 
 def permute(cores: Cores, move: Permutation, goal: Truncation) -> Approximation:
     """The state with its legs moved. With an exact goal, only rounding error is made."""
-    count = move.plan()[2]
-    if not count or (goal.exact and math.prod(move.dims) <= _SMALL and is_tracked(cores)):
-        return Approximation(move_legs(cores, move))
-    if not goal.exact:
-        return _truncating(cores, move, goal, count)
-    if cores[0].is_meta:
-        return Approximation(move_legs(cores, move))
-    if cores[0].ndim == 3 and not is_tracked(cores):
-        try:
-            gauge = (functools.partial(compress_exact, how=eliminate), _lossless)
-            with one_host_thread:
-                moved = compress_exact(move_legs(cores, move, _lossless, gauge))
-                if len(move.dims) <= SHORT or _same(cores, moved, move):
-                    return Approximation(moved)
-        except _TooLarge:  # dependence alone does not keep the ranks of smooth data down
-            pass
-    fine = Truncation(2 * sweep_roundoff(cores[0].dtype, count))
-    return _truncating(cores, move, fine, count)
+    count, like, tracked = move.plan()[2], cores[0], is_tracked(cores)
+    if not count or (goal.exact and (like.is_meta or (tracked and math.prod(move.dims) <= _SMALL))):
+        return Approximation(move_legs(balance(cores), move))
+    if goal.exact:
+        if like.ndim == 3 and not tracked and (found := _by_elimination(cores, move)):
+            return Approximation(found)
+        goal = Truncation(2 * sweep_roundoff(like.dtype, count))
+    return _by_operators(cores, move, goal) if tracked else _by_svd(cores, move, goal, count)
+
+
+def _by_elimination(cores: Cores, move: Permutation) -> list[Tensor] | None:
+    """The move with every entry kept, unless the ranks grow too large or a check fails."""
+
+    def split(matrix: Tensor) -> tuple[Tensor, Tensor]:
+        basis, mix = independent(to_numpy(matrix), dependence(matrix))
+        return from_numpy(basis).to(matrix.device), from_numpy(mix).to(matrix.device)
+
+    chain = _Legs(balance(cores), move)
+    with one_host_thread:
+        arrays = [to_numpy(core) for core in chain.cores]
+        found = sweep_both_ways(arrays, independent, dependence(cores[0]))
+        chain.cores = [from_numpy(array).to(cores[0].device) for array in found]
+        if any(rank > _LOSSLESS_RANK for rank in chain.sort(split, split)):
+            return None
+        moved = compress_exact(chain.finish())
+        return moved if len(move.dims) <= SHORT or _same(cores, moved, move) else None
+
+
+@with_lapack_fallback
+def _by_svd(cores: Cores, move: Permutation, goal: Truncation, count: int) -> Approximation:
+    split, chain = SVDSplit(goal, count, sweep_roundoff(cores[0].dtype, count)), _Legs(cores, move)
+    canonical, exponent = orthogonalize(chain.cores, 0)
+    chain.cores, shift = canonical.cores, QRSplit(exponent)
+    for rank in chain.sort(split, shift):
+        _check_rank(rank, goal)
+    return split.report(spread_scale(chain.finish(), shift.exponent))
+
+
+def _by_operators(cores: Cores, move: Permutation, goal: Truncation) -> Approximation:
+    """Slower than exchanges, but a product keeps all that its gradient needs."""
+    if move.plan()[0]:
+        cores, move = mirror(cores), replace(move, source=move.source[::-1])
+    parts, result = single_moves(move), Approximation(cores)
+    share = replace(goal, tol=goal.tol / math.sqrt(len(parts) or 1))
+    for part in progress(parts, "reordering"):
+        operator = [
+            core.to(cores[0].dtype).to(cores[0].device) for core in permutation_operator(part)
+        ]
+        found = apply_operator(
+            operator, fit_sites(result.cores, [c.shape[2] for c in operator]), share
+        )
+        _check_rank(max(ranks_of(found.cores), default=1), goal)
+        found.truncation_error = (found.truncation_error**2 + result.truncation_error**2) ** 0.5
+        found.add_error(result.roundoff_error)
+        result = replace(found, capped=found.capped or result.capped)
+    return replace(result, cores=fit_sites(result.cores, move.sizes(move.target)))
+
+
+def _check_rank(rank: int, goal: Truncation) -> None:
+    if goal.max_rank is None:
+        cure = "Keep the layout, or run the Reorder gate with a max_rank or a larger tol"
+        check_limit("rank_limit", rank, "reordering reaches rank {}", cure)
 
 
 def _same(old: Cores, new: Cores, move: Permutation) -> bool:
     """Whether a move by elimination has kept the norm, and the entries that would show a loss."""
     sides = [(old, move.source), (new, move.target)]
     sides = [(fit_sites(cores, move.sizes(legs)), legs) for cores, legs in sides]
-    digits = np.hstack([_telling(cores, legs, move.dims) for cores, legs in sides])
+    digits = np.hstack([_check_digits(cores, legs, move.dims) for cores, legs in sides])
     before, after = (_at(cores, legs, move.dims, digits) for cores, legs in sides)
     tol = DRIFT * dependence(old[0])
     norms = float(log_norm(old)), float(log_norm(new))
@@ -110,8 +111,8 @@ def _same(old: Cores, new: Cores, move: Permutation) -> bool:
     return close and bool(((before - after).abs() <= tol * scale).all())
 
 
-def _telling(cores: Cores, legs: Legs, dims: Sequence[int]) -> Array:
-    """The train's witnesses, as each leg's values."""
+def _check_digits(cores: Cores, legs: Legs, dims: Sequence[int]) -> Array:
+    """The points of a spot check, as each leg's values."""
     table = (
         check_points([to_numpy(core) for core in cores])
         if cores[1:]
@@ -132,139 +133,84 @@ def _at(cores: Cores, legs: Legs, dims: Sequence[int], digits: Array) -> Tensor:
     return entries(cores, from_numpy(table).to(cores[0].device).unbind())
 
 
-@with_lapack_fallback
-def _truncating(cores: Cores, move: Permutation, goal: Truncation, count: int) -> Approximation:
-    budget, scales = Budget(goal, count, sweep_roundoff(cores[0].dtype, count)), []
-
-    def canonical(parts: list[Tensor]) -> list[Tensor]:
-        found, taken, _ = orthogonalised(mirror(parts))
-        scales.extend(taken)
-        return mirror(found)
-
-    def split(matrix: Tensor) -> tuple[Tensor, Tensor]:
-        basis, rest = budget.split(matrix)
-        if goal.max_rank is None:
-            cure = "Keep the layout, or run the Reorder gate with a max_rank or a larger tol"
-            check_limit("rank_limit", basis.shape[-1], "reordering reaches rank {}", cure)
-        return basis, rest
-
-    result = move_legs(cores, move, split, (canonical, _shift))
-    exponents = torch.stack(scales).log2().round()
-    rest = (torch.stack(scales) * (-exponents).exp2()).log2().sum(0)
-    ones = [(rest / len(result)).exp2()] * len(result)
-    result = spread_scale(result, ones, exponents.sum(0).reshape(cores[0].shape[:-3]))
-    return budget.report(result)
-
-
-def _exact(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    *batch, rows, columns = matrix.shape
-    unit = eye_like(min(rows, columns), matrix).expand(*batch, -1, -1)
-    return (unit, matrix) if rows < columns else (matrix, unit)
-
-
-def _lossless(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    basis, mix = independent(to_numpy(matrix), dependence(matrix))
-    if len(mix) > _LOSSLESS_RANK:
-        raise _TooLarge
-    return from_numpy(basis).to(matrix.device), from_numpy(mix).to(matrix.device)
-
-
-def _shift(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    basis = qr(matrix.detach())[0]
-    rest = basis.mH @ matrix
-    return steered(basis, matrix, rest), rest
-
-
-def move_legs(
-    cores: Cores,
-    move: Permutation,
-    split: Split = _exact,
-    gauge: tuple[Callable[[list[Tensor]], list[Tensor]], Split] | None = None,
-) -> list[Tensor]:
-    """The state with its legs moved; by default exactly, at whatever ranks that takes.
-
-    A `split` that drops anything must see true sizes, so it needs a `gauge`: a function that puts
-    the train's weight in its first core, and a split that passes the weight on.
-    """
-    source, target = move.solid(move.source), move.solid(move.target)
-    if not source:
-        return fit_sites(cores, move.sizes(move.target))
-    backward, homes, _ = move.plan()
-    parts = fit_sites(cores, move.sizes(source))
-    parts, source = (mirror(parts), source[::-1]) if backward else (parts, source)
-    chain = _Chain(gauge[0](parts) if gauge else parts, move.dims, source, gauge and gauge[1])
-    if len(source) == 1 and split is _exact:
-        chain.order(0, [leg for site in target for leg in site])
+def move_legs(cores: Cores, move: Permutation) -> list[Tensor]:
+    """The state with its legs moved without arithmetic, at whatever ranks that takes."""
+    chain = _Legs(cores, move)
+    if len(chain.legs) == 1:
+        chain.order(0, [leg for site in chain.target for leg in site])
         return exact_cores(chain.cores[0].flatten(-3), move.sizes(move.target))
-    placed: list[int] = []  # the home of each site sorted so far
-    for site in progress(homes, "reordering"):
-        for home in site:
-            k = len(placed)
-            if home != site[-1]:
-                chain.divide(k, [leg for leg in chain.legs[k] if leg in target[home]], split)
-            for j in range(k, bisect(placed, home), -1):
-                chain.exchange(j, split)
-            insort(placed, home)
-    for k, legs in enumerate(target):
-        while len(chain.legs[k]) < len(legs):
-            chain.join(k)
-        chain.order(k, legs)
-    return fit_sites(chain.cores, move.sizes(move.target))
+    for _ in chain.sort(exact_split, None):
+        pass
+    return chain.finish()
 
 
-class _Chain:
-    """Cores with numbered legs, and the site that holds the norm."""
+class _Legs(Chain[Tensor]):
+    """A chain whose sites hold numbered legs, on their way to the target of a move."""
 
-    def __init__(
-        self, cores: list[Tensor], dims: Sequence[int], legs: Legs, shift: Split | None
-    ) -> None:
-        self.cores, self.dims, self.legs = cores, dims, [list(site) for site in legs]
-        self.centre, self.shift = 0, shift
+    def __init__(self, cores: Cores, move: Permutation) -> None:
+        source, self.target, self.move = move.solid(move.source), move.solid(move.target), move
+        backward, self.homes, _ = move.plan()
+        parts = fit_sites(cores, move.sizes(source) or [1])
+        super().__init__(mirror(parts) if backward else parts)
+        self.legs = [list(site) for site in (source[::-1] if backward else source)]
+
+    def sort(self, split: Split[Tensor], shift: Split[Tensor] | None) -> Iterator[int]:
+        """Insertion sort, which yields the rank of each new bond.
+
+        A `split` that drops anything must see true sizes. So the train's weight must start in its
+        first core, and `shift` is the split that passes it on.
+        """
+        placed: list[int] = []  # the home of each site sorted so far
+        for site in progress(self.homes, "reordering"):
+            for home in site:
+                k = len(placed)
+                if home != site[-1]:
+                    self._reach(k, shift)
+                    yield self._cut(k, [g for g in self.legs[k] if g in self.target[home]], split)
+                for j in range(k, bisect(placed, home), -1):
+                    self._reach(j - 1, shift)
+                    legs = self.legs[j]
+                    self._join(j - 1)
+                    yield self._cut(j - 1, legs, split)
+                insort(placed, home)
+
+    def finish(self) -> list[Tensor]:
+        """The cores on the target's sites, once the legs are sorted."""
+        for k, legs in enumerate(self.target):
+            while len(self.legs[k]) < len(legs):
+                self._join(k)
+            self.order(k, legs)
+        return fit_sites(self.cores, self.move.sizes(self.move.target))
 
     def order(self, k: int, legs: Sequence[int]) -> None:
         """Put site k's legs in this order."""
         core, old = self.cores[k], self.legs[k]
         if list(legs) != old:
-            apart = core.reshape(-1, *[self.dims[leg] for leg in old], core.shape[-1])
+            apart = core.reshape(-1, *[self.move.dims[leg] for leg in old], core.shape[-1])
             moved = apart.permute(0, *[1 + old.index(leg) for leg in legs], -1)
             self.cores[k], self.legs[k] = moved.reshape(core.shape), list(legs)
 
-    def join(self, k: int) -> None:
-        """Make one site of sites k and k + 1."""
+    def _reach(self, k: int, shift: Split[Tensor] | None) -> None:
+        if shift and self.centre < k:
+            self.sweep(k, shift)
+
+    def _join(self, k: int) -> None:
         first, second = self.cores[k : k + 2]
         entries = first[..., 0].numel() * second.shape[-2:].numel()
         check_memory(4 * entries * first.element_size(), "reordering the state")
         self.cores[k : k + 2] = [merge_cores(first, second)]
         self.legs[k : k + 2] = [self.legs[k] + self.legs[k + 1]]
 
-    def _cut(self, k: int, first: Sequence[int], split: Split, leftward: bool) -> None:
-        rest = [leg for leg in self.legs[k] if leg not in first]
-        self.order(k, [*first, *rest])
+    def _cut(self, k: int, first: Sequence[int], split: Split[Tensor]) -> int:
+        """Give the legs `first` of site k a site of their own before it, which takes the weight."""
+        others = [leg for leg in self.legs[k] if leg not in first]
+        self.order(k, [*first, *others])
         *batch, left, _, right = self.cores[k].shape
-        d = math.prod([self.dims[leg] for leg in first])
-        matrix = self.cores[k].reshape(*batch, left * d, -1)
-        a, b = [part.mT for part in split(matrix.mT)][::-1] if leftward else split(matrix)
-        self.cores[k : k + 1] = [a.unflatten(-2, (left, d)), b.unflatten(-1, (-1, right))]
-        self.legs[k : k + 1] = [list(first), rest]
-        self.centre = k if leftward else k + 1
-
-    def _reach(self, k: int) -> None:
-        """Bring the norm to site k; it only ever has to move right."""
-        while self.shift and self.centre < k:
-            core, after = self.cores[self.centre : self.centre + 2]
-            basis, rest = self.shift(core.flatten(-3, -2))
-            self.cores[self.centre] = basis.unflatten(-2, core.shape[-3:-1])
-            self.centre += 1
-            self.cores[self.centre] = (rest @ after.flatten(-2)).unflatten(-1, after.shape[-2:])
-
-    def divide(self, k: int, first: Sequence[int], split: Split) -> None:
-        """Give the legs `first` of site k a site of their own, before it."""
-        self._reach(k)
-        self._cut(k, first, split, leftward=True)
-
-    def exchange(self, k: int, split: Split) -> None:
-        """Exchange site k with the one before it."""
-        self._reach(k - 1)
-        legs = self.legs[k]
-        self.join(k - 1)
-        self._cut(k - 1, legs, split, leftward=True)
+        d = math.prod([self.move.dims[leg] for leg in first])
+        basis, rest = split(self.cores[k].reshape(*batch, left * d, -1).mT)
+        self.cores[k : k + 1] = [
+            rest.mT.unflatten(-2, (left, d)),
+            basis.mT.unflatten(-1, (-1, right)),
+        ]
+        self.legs[k : k + 1], self.centre = [list(first), others], k
+        return basis.shape[-1]

@@ -8,71 +8,34 @@ from functools import cached_property
 from itertools import groupby
 from typing import Any
 
-from ...backend.arrays import to_numpy
 from ...common.progress import progress
-from ...common.settings import check_limit, rank_limit
-from ...ir.steps import Apply, Branches, Loop, Move, Step, rank_of, rounding
+from ...common.settings import check_limit
+from ...ir.fusion import add_operators, compose_operators
+from ...ir.steps.apply import Apply
+from ...ir.steps.base import Step, rank_of
+from ...ir.steps.branches import Branches, Loop
+from ...ir.steps.move import Move
 from ...tt import operators
-from ..cost import grown, stage_cost
+from ...tt.permutation import permutation_operator, permutation_rank
+from ..cost import MODEL, grown
 
-_PRODUCT_RANK, _DELICATE_RANK = 700, 128  # before compression; larger ones take too long
+_PRODUCT_RANK, _LOSSLESS_RANK = 700, 128  # before compression; larger ones take too long
 _COLLAPSE = 13  # bits of gain lost, past which rounding error in the operator would show
-_ROUGH = 2  # bits by which an estimate of gain may be off
-_GRADED = 10  # bits between the terms of a sum, past which the small one needs care
 _MOVE_RANK, _MOVE_SITE = 16, 64  # a move within these is cheaper as an operator
 _PATIENCE = 4  # operators that a fusion may take on while it does not yet pay
-
-
-def _credit(steps: Sequence[Step]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(name for step in steps for name in step.gates))[:8]
-
-
-def product(first: Apply, second: Apply) -> Apply:
-    """`second @ first`, compressed."""
-    cores = operators.compose(second.cores, first.cores)
-    delicate = first.delicate or second.delicate
-    both = Apply.compressed(cores, first.exponent + second.exponent, delicate)
-    lost = (
-        min(max(first.gain + second.gain - both.gain - _ROUGH, 0), 50)
-        if math.isfinite(both.gain)
-        else 0
-    )
-    own = both.slack or rounding([to_numpy(core) for core in both.cores])
-    # A square makes the same error twice; other errors are independent.
-    inherited = 2 * first.slack if first is second else math.hypot(first.slack, second.slack)
-    slack = math.hypot(own, inherited * 2**lost)
-    return both.changed(gates=_credit([first, second]), slack=slack)
-
-
-def total(terms: Sequence[Apply]) -> Apply:
-    """The sum of operators with one pattern, compressed."""
-    result = terms[0]
-    for term in terms[1:]:
-        small, large = sorted((result, term), key=lambda step: step.gain)
-        if not math.isfinite(small.gain):
-            result = large
-            continue
-        # Beside the identity nothing small can matter; beside a mask it may be all that there is.
-        graded = large.gain - small.gain > _GRADED and not all(large.idle[1:])
-        gap, count = small.exponent - large.exponent, len(small.cores)
-        shares = [(gap * (k + 1)) // count - (gap * k) // count for k in range(count)]
-        scaled = [core * 2.0 ** min(share, 1000) for core, share in zip(small.cores, shares)]
-        cores = operators.add([large.cores, scaled])
-        delicate = graded or small.delicate or large.delicate
-        result = Apply.compressed(cores, large.exponent, delicate)
-        result = result.changed(slack=result.slack + max(small.slack, large.slack))
-    return result.changed(gates=_credit(terms))
 
 
 def _collapsed(gain: float, expected: float) -> bool:
     return math.isfinite(gain) and gain < expected - _COLLAPSE
 
 
-def _drowned(both: Apply, blurred: Apply, other: Apply) -> bool:
+def _drowned(both: Apply, rounded: Apply, other: Apply) -> bool:
     """Whether a product holds only such small entries of one factor that their errors show."""
-    if not (both.delicate and blurred.blur):
+    if not (both.lossless_only and rounded.entry_error):
         return False
-    return _collapsed(both.sizes[1] + both.exponent, blurred.gain + other.sizes[1] + other.exponent)
+    return _collapsed(
+        both.norms[1] + both.exponent, rounded.rough_gain + other.norms[1] + other.exponent
+    )
 
 
 @dataclass
@@ -101,18 +64,18 @@ class _Chain:
 
 
 def _price(step: Apply, rank: int) -> float:
-    return stage_cost(step.shapes, rank)
+    return step.cost(MODEL, rank)
 
 
 class Fuser:
     """Fuses for states of one rank. With `always`, it fuses products whether that pays or not."""
 
-    def __init__(self, state_rank: int, always: bool = False) -> None:
-        self.rank, self.always = state_rank, always
+    def __init__(self, state_rank: int, limit: int, always: bool = False) -> None:
+        self.rank, self.limit, self.always = state_rank, limit, always
         self.pair = functools.lru_cache(256)(self._pair)
         self.inner = functools.lru_cache(256)(self._inner)
 
-    def fused(self, steps: Sequence[Step], nested: bool = False) -> list[Step]:
+    def fuse(self, steps: Sequence[Step], nested: bool = False) -> list[Step]:
         """The same map in fewer or cheaper steps, and without loops."""
         flat: list[Step] = []
         for step in steps:
@@ -122,40 +85,39 @@ class Fuser:
         for linear, run in groupby(flat, lambda step: isinstance(step, Apply)):
             listed = list(run)
             found += (
-                self._chained([s for s in listed if isinstance(s, Apply)]) if linear else listed
+                self._fuse_run([s for s in listed if isinstance(s, Apply)]) if linear else listed
             )
         return found
 
     def _inner(self, step: Step, company: bool) -> list[Step]:
-        match step:
-            case Loop():
-                return self._power(self.fused(step.body, True), step.count)
-            case Branches():
-                return self._sum(step)
-            case Move():
-                return [self._moved(step, company)]
-        return [step]
+        if isinstance(step, Loop):
+            return self._power(self.fuse(step.body, True), step.count)
+        if isinstance(step, Branches):
+            return self._sum(step)
+        return [self._as_operator(step, company) if isinstance(step, Move) else step]
 
-    def _moved(self, step: Move, company: bool) -> Step:
+    def _as_operator(self, step: Move, company: bool) -> Step:
         move = step.move
-        rank, largest = operators.permutation_rank(move), max(move.sizes(move.source + move.target))
+        rank, largest = permutation_rank(move), max(move.sizes(move.source + move.target))
         worth = move.plan()[2] or (company and rank <= 4)
-        if worth and rank <= min(_MOVE_RANK, rank_limit()) and largest <= _MOVE_SITE:
-            return Apply(operators.permutation_operator(move), gates=step.gates)
+        if worth and rank <= min(_MOVE_RANK, self.limit) and largest <= _MOVE_SITE:
+            return Apply(permutation_operator(move), gates=step.gates)
         return step
 
     def _pair(self, first: Apply, second: Apply) -> Apply | None:
         """Their product, unless it is too large to form or would lose accuracy."""
-        budget = _DELICATE_RANK if first.delicate or second.delicate else _PRODUCT_RANK
+        budget = _LOSSLESS_RANK if first.lossless_only or second.lossless_only else _PRODUCT_RANK
         rank, entries = operators.compose_size(second.cores, first.cores)
         if (rank > budget and min(rank_of([first]), rank_of([second])) > 1) or entries > 2**25:
             return None
-        both = product(first, second)
-        if rank_of([both]) > rank_limit() or _collapsed(both.gain, first.gain + second.gain):
+        both = compose_operators(first, second)
+        if rank_of([both]) > self.limit or _collapsed(
+            both.rough_gain, first.rough_gain + second.rough_gain
+        ):
             return None
         return None if _drowned(both, first, second) or _drowned(both, second, first) else both
 
-    def _chained(self, run: list[Apply]) -> list[Step]:
+    def _fuse_run(self, run: list[Apply]) -> list[Step]:
         """The cheapest split found of a product into stages.
 
         Beside the best plan so far, one that fuses on regardless is kept for a few more operators,
@@ -192,34 +154,38 @@ class Fuser:
         return found + body * count
 
     def _sum(self, step: Branches) -> list[Step]:
-        branches = [self.fused(branch, True) for branch in step.branches]
+        branches = [self.fuse(branch, True) for branch in step.terms]
         if self.always:
-            return [replace(step, branches=branches)]
+            return [replace(step, terms=branches)]
         groups: dict[object, list[Apply]] = {}
         apart: list[list[Step]] = []
         for branch in branches:
             only = branch[0] if branch else Apply(operators.identity(step.before))
             if len(branch) <= 1 and isinstance(only, Apply):
-                groups.setdefault(tuple(operators.pattern(only.cores)), []).append(only)
+                groups.setdefault(only.sites, []).append(only)
             else:
                 apart.append(branch)
         for terms in groups.values():
-            apart += [[term] for term in self._added(terms)]
+            apart += [[term] for term in self._add(terms)]
         if len(apart) > 1:
-            return [replace(step, branches=apart)]
-        return [replace(apart[0][0], gates=step.gates)]
+            return [replace(step, terms=apart)]
+        return [apart[0][0].credited(step.gates)]
 
-    def _added(self, terms: list[Apply]) -> list[Apply]:
+    def _add(self, terms: list[Apply]) -> list[Apply]:
         sums = [terms[0]]
         for term in terms[1:]:
             parts = [sums[-1], term]
-            both = total(parts) if sum(rank_of([part]) for part in parts) <= rank_limit() else None
+            both = (
+                add_operators(parts)
+                if sum(rank_of([part]) for part in parts) <= self.limit
+                else None
+            )
             # Apart, the two would also need their results added and rounded: about one more stage.
             prices = [_price(part, self.rank) for part in parts]
             if (
                 both
                 and _price(both, self.rank) <= sum(prices) + min(prices)
-                and not _collapsed(both.gain, max(part.gain for part in parts))
+                and not _collapsed(both.rough_gain, max(part.rough_gain for part in parts))
             ):
                 sums[-1] = both
             else:

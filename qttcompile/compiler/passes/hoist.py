@@ -2,29 +2,21 @@
 
 import math
 
-import networkx as nx
-
-from ...axes.axis import Axes
-from ..graph import Graph, rewired
+from ...gates.gate import Gate
+from ...ir.graph import Graph, Node
 
 
-def hoist(graph: Graph) -> Graph:
+def hoist(graph: Graph[Gate]) -> Graph[Gate]:
     """Run the gates that shrink the array, and what they depend on, before all others."""
-    nodes, order = graph.nodes, graph.graph["order"]
-    shrinking = [k for k in order if _shrinks(nodes[k]["before"], nodes[k]["after"])]
-    if not shrinking:
-        return graph
-    # Whole axes, not digits: a gate that names a digit needs its axis to be split as it was.
-    needs, last = nx.DiGraph(), dict[str, int]()  # "" is for the last gate that nothing may pass
-    for k in order:
-        touched = nodes[k]["gate"]._names() or {"", *last}
-        needs.add_edges_from((k, last[name]) for name in ("", *touched) if name in last)
-        last.update(dict.fromkeys(touched, k))
-    needs.add_edges_from((-1, k) for k in shrinking)
-    first = nx.descendants(needs, -1)
-    return rewired(graph, [nodes[k]["gate"] for k in sorted(order, key=lambda k: k not in first)])
+    first: set[int] = set()
+    for number in reversed(graph.numbers()):
+        if _shrinks(graph[number]) or not first.isdisjoint(graph.dag.succ[number]):
+            first.add(number)
+    return graph.reordered(sorted(graph.numbers(), key=lambda number: number not in first))
 
 
-def _shrinks(before: Axes, after: Axes) -> bool:
-    sizes = [math.prod(axis.size for axis in axes.values()) for axes in (before, after)]
-    return len(after) < len(before) or sizes[1] < sizes[0]
+def _shrinks(node: Node[Gate]) -> bool:
+    if node.before is node.after:
+        return False
+    sizes = [math.prod(axis.size for axis in axes.values()) for axes in (node.before, node.after)]
+    return len(node.after) < len(node.before) or sizes[1] < sizes[0]

@@ -2,74 +2,58 @@
 
 import math
 from collections.abc import Iterable
-from contextlib import suppress
-from dataclasses import replace
 
 from ...axes.layout import Layout, named_axes
 from ...common.errors import LimitError
-from ...common.settings import limiting_rank, rank_limit
-from ...gates.gate import Gate, Lower
+from ...gates.gate import Context, Gate
 from ...ir.route import route
-from ...ir.steps import Apply, Lowered, Step, from_route, rank_of
-from ..cost import cost
+from ...ir.steps.base import Lowered
+from ...ir.steps.oversized import Oversized, overflow
+from ..cost import MODEL
 
 _CHEAP_RANK = 48  # up to this, no other layout is tried
+_CANDIDATES = 16  # input layouts tried, each of which lowers the whole circuit
 
 
-def lowered(gate: Gate, layout: Layout, lower: Lower, state_rank: int) -> Lowered:
-    """The cheapest steps found for `gate`, labelled with its name."""
-    options = _options(gate, layout, lower)
-    steps, end = min(options, key=lambda o: cost(o[0], state_rank)) if options[1:] else options[0]
-    return [labelled(step, gate._label()) for step in steps], end
+def lower_gate(gate: Gate, layout: Layout, context: Context, state_rank: int) -> Lowered:
+    """The cheapest steps found for `gate`, credited to it; or one step that is `Oversized`."""
+    options = _options(gate, layout, context)
+    steps, end = (
+        min(options, key=lambda o: MODEL.steps(o[0], state_rank)) if options[1:] else options[0]
+    )
+    return [step if step.gates else step.credited((gate._label_(),)) for step in steps], end
 
 
-def _options(gate: Gate, layout: Layout, lower: Lower) -> list[Lowered]:
-    limit = rank_limit()
-    with suppress(LimitError), limiting_rank(min(limit, _CHEAP_RANK)):
-        return [_checked(gate, layout, lower)]
-    options: list[Lowered] = []
-    others = [other for other in dict.fromkeys(gate._layouts(layout)) if other != layout]
+def _options(gate: Gate, layout: Layout, context: Context) -> list[Lowered]:
+    def attempt(other: Layout, limit: int) -> tuple[Lowered, str]:
+        try:
+            steps, end = gate._lower_(other, context._replace(rank_limit=limit))
+        except LimitError as error:  # on memory or a site's size, which another layout may avoid
+            steps, end = [Oversized(str(error))], other
+        steps = route(layout, other, limit) + steps if other is not layout else steps
+        return (steps, end), overflow(steps, limit)
+
+    limit = context.rank_limit
+    found, reason = attempt(layout, min(limit, _CHEAP_RANK))
+    if not reason:
+        return [found]
+    others = [other for other in dict.fromkeys(gate._layouts_(layout, limit)) if other != layout]
     # A first round at a low limit finds a good layout without waiting for bad ones to fail.
     for trial in dict.fromkeys((min(limit, 4 * _CHEAP_RANK) if others else limit, limit)):
-        failure = None
-        for other in (layout, *others):
-            try:
-                with limiting_rank(trial):
-                    steps, end = _checked(gate, other, lower)
-                options.append(([*from_route(route(layout, other)), *steps], end))
-            except LimitError as error:
-                failure = failure or error
-        if options:
+        tried = [attempt(other, trial) for other in (layout, *others)]
+        if options := [found for found, reason in tried if not reason]:
             return options
-    message = str(failure)
-    cure = "" if message.endswith(".") else ". Try another layout, or raise compile's rank_limit."
-    raise LimitError(f"{gate._label()}: {message}{cure}")
+    return [([Oversized(f"{gate._label_()}: {tried[0][1]}")], layout)]
 
 
-def _checked(gate: Gate, layout: Layout, lower: Lower) -> Lowered:
-    steps, end = gate._lower(layout, lower)
-    if (rank := rank_of(steps)) > rank_limit():
-        raise LimitError(f"its operator has rank {rank:,}, past the limit of {rank_limit():,}")
-    return steps, end
-
-
-def labelled(step: Step, label: str) -> Step:
-    """`step`, credited to a gate unless it already is."""
-    if step.gates:
-        return step
-    return (
-        step.changed(gates=(label,)) if isinstance(step, Apply) else replace(step, gates=(label,))
-    )
-
-
-def input_layouts(gates: Iterable[Gate], start: Layout) -> list[Layout]:
+def input_layouts(gates: Iterable[Gate], start: Layout, limit: int) -> list[Layout]:
     """Layouts worth trying for the input: the usual ones, and those that the gates favour."""
     found = [start, Layout.serial(*start.axes)]
     found += [Layout.fused(*start.axes)] if math.prod(max(a.bases) for a in start.axes) <= 8 else []
     for gate in gates:
-        if list(gate._out(named_axes(start)).values()) != list(start.axes):
-            found += gate._layouts(start)
+        last = list(gate._out_axes_(named_axes(start)).values()) != list(start.axes)
+        if last or len(found) < _CANDIDATES:
+            found += gate._layouts_(start, limit)
+        if last:
             break
-        if len(found) < 16:
-            found += gate._layouts(start)
     return [layout for layout in dict.fromkeys(found) if layout.axes == start.axes]

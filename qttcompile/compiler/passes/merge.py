@@ -1,58 +1,54 @@
-"""Cancels and merges gates, reaching past those that they commute with."""
+"""Cancels and merges gates, following each one's wires back past those that it commutes with."""
+
+import itertools
+import math
 
 from ...axes.axis import Axes
 from ...gates.gate import Gate
-from ..graph import Graph, gates_of, rewired
+from ...ir.graph import Graph, Node
 
 _REACH = 32  # gates looked back over, which keeps the pass linear
 
 
-def merge(graph: Graph) -> Graph:
-    """Drop identities, cancel inverse pairs, and make one gate of two where their rules allow."""
-    return rewired(graph, merged(gates_of(graph), graph.graph["axes"]))
+def merge(graph: Graph[Gate]) -> Graph[Gate]:
+    """Drop identities, cancel inverse pairs, and make one gate of two where their hooks allow."""
+    result: Graph[Gate] = Graph(graph.axes, error=graph.error)
+    for gate in graph.gates():
+        node = result.place(gate, result.out_axes)
+        if not gate._is_identity_(node.before) and not _absorb(result, node, math.inf):
+            result.append(node)
+        result.out_axes = node.after
+    return graph if len(result.dag) == len(graph.dag) else result
 
 
-def merged(gates: list[Gate], axes: Axes) -> list[Gate]:
-    """`merge`, on a list of gates."""
-    done: list[tuple[Gate, Axes]] = []  # with the axes before each
-    waiting = gates[::-1]
-    while waiting:
-        gate = waiting.pop()
-        if gate._trivial(axes):
-            continue
-        if found := _partner(done, gate):
-            k, both = found
-            axes = done[k][1]
-            waiting += [*[passed for passed, _ in done[:k:-1]], *both]
-            del done[k:]
-        else:
-            done.append((gate, axes))
-            axes = gate._out(axes)
-    return [gate for gate, _ in done]
-
-
-def _partner(done: list[tuple[Gate, Axes]], gate: Gate) -> tuple[int, list[Gate]] | None:
-    for k in range(len(done) - 1, max(len(done) - _REACH, 0) - 1, -1):
-        earlier, axes = done[k]
-        if (both := merge_pair(earlier, gate, axes)) is not None:
-            return k, both
-        if not _commute(earlier, gate):
+def _absorb(graph: Graph[Gate], node: Node[Gate], position: float) -> bool:
+    """Merge `node`, which would come at `position`, into an earlier gate if there is one."""
+    before = (number for number in graph.upstream(node.wires) if number < position)
+    for number in itertools.islice(before, _REACH):
+        earlier = graph[number]
+        names = earlier.support.names
+        axes = (
+            earlier.before
+            if names is None
+            else {**node.before, **{n: earlier.before[n] for n in names}}
+        )
+        if found := merge_pair(earlier.gate, node.gate, axes):
+            graph.remove(number)
+            graph.error = math.hypot(graph.error, found[1])
+            for both in (graph.place(gate, axes) for gate in found[0]):
+                if not _absorb(graph, both, number):
+                    graph.insert(number, both)
+            return True
+        if not earlier.commutes(node):
             break
-    return None
+    return False
 
 
-def _commute(first: Gate, second: Gate) -> bool:
-    a, b = first._names(), second._names()
-    if a is None or b is None:
-        return False
-    return set(a).isdisjoint(b) or (first._family() or 0) == second._family()
-
-
-def merge_pair(first: Gate, second: Gate, axes: Axes) -> list[Gate] | None:
-    """No gate or one that equals the two, down to the digits that it leaves the axes in."""
-    both = first._merge(second, axes)
-    if both is None:
+def merge_pair(first: Gate, second: Gate, axes: Axes) -> tuple[list[Gate], float] | None:
+    """No gate or one that equals the two, down to the digits that it leaves; and its error."""
+    if not (merged := first._merge_(second, axes)):
         return None
-    gates, after = both._flat(axes)
-    same = list(after.values()) == list(second._out(first._out(axes)).values())
-    return gates if same else None
+    gates, after = merged[0]._flatten_(axes)
+    same = list(after.values()) == list(second._out_axes_(first._out_axes_(axes)).values())
+    gates = [gate for gate in gates if not gate._is_identity_(axes)]
+    return (gates, merged[1]) if same and len(gates) < 2 else None

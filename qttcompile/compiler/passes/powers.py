@@ -1,53 +1,53 @@
 """Takes powers of gates by squaring, where gates merge, and writes short ones out."""
 
+import math
+
 from ...axes.axis import Axes
 from ...common.settings import check_limit
 from ...gates.gate import Circuit, Gate, Power
-from ..graph import Graph, gates_of, rewired, wired
-from .merge import merge_pair, merged
+from ...ir.graph import Graph
+from .merge import merge, merge_pair
 
-_ROUNDED = 256  # past this power, squaring a gate that rounds loses too much unseen
 _WRITTEN_OUT = 4  # so that their gates can meet their neighbours
 
 
-def powers(graph: Graph) -> Graph:
+def powers(graph: Graph[Gate]) -> Graph[Gate]:
     """Replace each power by one gate, or by a few copies, where that is possible."""
+    if not any(isinstance(gate, Power) for gate in graph.gates()):
+        return graph
     gates: list[Gate] = []
-    for node in (graph.nodes[k] for k in graph.graph["order"]):
-        if not (repeats := node["gate"]._repeats()):
-            gates.append(node["gate"])
+    error = graph.error
+    for node in map(graph.__getitem__, graph.numbers()):
+        if not isinstance(node.gate, Power):
+            gates.append(node.gate)
             continue
-        axes, count = node["before"], repeats[1]
-        body = merged(gates_of(powers(wired(repeats[0], axes))), axes)
-        safe = len(body) == 1 and (count <= _ROUNDED or not body[0]._rounds)
-        whole = _by_squaring(body[0], count, axes) if safe else None
-        if whole is not None:
-            gates += whole
+        count, once = node.gate.count, merge(powers(Graph(node.before, node.gate.body)))
+        body, own = once.gates(), 0.0
+        if len(body) == 1 and (whole := _by_squaring(body[0], count, node.before)):
+            gates, own = gates + whole.gates(), whole.error
         elif body:
             gates += body * count if count <= _WRITTEN_OUT else [Power(Circuit(*body), count)]
-    return rewired(graph, gates)
+        # Every repeat makes the same error, so those add in line.
+        error = min(math.hypot(error, own + once.error * min(count, 2**100)), 1.0)
+    return Graph(graph.axes, gates, error)
 
 
-def _by_squaring(gate: Gate, count: int, axes: Axes) -> list[Gate] | None:
-    factors = []
+def _by_squaring(gate: Gate, count: int, axes: Axes) -> Graph[Gate] | None:
+    factors, square, error = [], [gate], 0.0
     while True:
-        factors += [gate] * (count & 1)
-        if not (count := count >> 1):
-            return merged(factors, axes)
-        square = merge_pair(gate, gate, axes)
-        if not square:
-            return None if square is None else merged(factors, axes)
-        (gate,) = square
+        factors += square * (count & 1)
+        if not (count := count >> 1) or not square:
+            return merge(Graph(axes, factors, error))
+        if not (found := merge_pair(square[0], square[0], axes)):
+            return None
+        square, error = found[0], error + found[1] * min(count, 2**100)
 
 
-def written_out(gates: list[Gate], axes: Axes) -> list[Gate]:
+def write_out(gates: list[Gate]) -> list[Gate]:
     """`gates` with every power replaced by copies."""
     found: list[Gate] = []
     for gate in gates:
-        body, count = [gate], 1
-        if repeats := gate._repeats():
-            body, count = written_out(repeats[0], axes), repeats[1]
+        body, count = (write_out(gate.body), gate.count) if isinstance(gate, Power) else ([gate], 1)
         check_limit("gate_limit", len(found) + len(body) * count, "the circuit has {} gates")
         found += body * count if body else []
-        axes = gate._out(axes)
     return found

@@ -6,7 +6,7 @@ anticommuting units, so every real product state keeps its norm exactly, however
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -15,11 +15,12 @@ from torch import Tensor
 from ...backend.arrays import Array, from_numpy
 from ...common.settings import check_memory
 from ..environments import Site
+from ..scaling import safe_norm
 
 _PERIOD = 64  # sites after which the matrices repeat
-_UNITS = 8
+_UNITS = 8  # the most anticommuting units that matrices of this width can hold
 _SHORT = 48  # sites for which blocks of the least width are steady enough
-_CACHED = 2**14  # entries
+_CACHED = 2**14  # entries; larger matrices take longer to use than to make
 
 
 @functools.cache
@@ -50,8 +51,8 @@ _cached_mixer = functools.lru_cache(maxsize=2048)(_mixer)
 class Probes:
     """For each bond, rows `(*batch, probes, bond)`. The last `width` are held out as a test."""
 
-    def __init__(self, sites: Sequence[Site], measure: Callable[[Tensor], Tensor]) -> None:
-        self.sites, self.measure = sites[:0:-1], measure
+    def __init__(self, sites: Sequence[Site]) -> None:
+        self.sites = sites[:0:-1]
         exact = not sites[0].core.is_complex() and all(site.out <= _UNITS for site in sites)
         self.width = _UNITS * min((1 + len(sites) // _SHORT) * (1 if exact else 2), 8)
         self.blocks = self.count = 0  # `count` leaves out the test
@@ -71,12 +72,12 @@ class Probes:
         shape, kind = (*batch, len(blocks), width, -1), (like.device, like.dtype)
         for k, site in enumerate(sites):
             source = _cached_mixer if site.out * len(blocks) * width**2 <= _CACHED else _mixer
-            rows = site.pulled(
+            rows = site.update_right_environment(
                 source(k % _PERIOD, site.out, width, blocks, *kind) @ rows.view(shape)
             )
             if self.blocks:
                 self.rows[k] = torch.cat([rows.div_(self.levels[k]), self.rows[k]], -2)
             else:
-                self.levels.append(self.measure(rows))
+                self.levels.append(safe_norm(rows))
                 self.rows.append(rows.div_(self.levels[k]))
         self.blocks, self.count = blocks.stop, (blocks.stop - 1) * width

@@ -5,71 +5,63 @@ ranks (Stewart's QLP decomposition) at a fraction of an SVD's cost. What each bo
 known exactly, and the sum bounds the error however well the sorting worked.
 """
 
+from itertools import pairwise
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...backend.arrays import Array, norm_of, to_numpy
+from ...backend.arrays import Array, epsilon, norm_of, to_numpy
 from ...backend.decompose import NotFinite, leading_directions, left_singular, qr
 from ..budget import Approximation, Truncation
-from ..cores import Cores
+from ..cores import Cores, ranks_of
+from ..sweep import Chain
 
-_SLOW_DECAY = 1.1  # if doubling the error would save more rank than this, QR's slack is too dear
+# If twice the error would save more rank than this, the spectrum is too flat for QR to sort well.
+SLOW_DECAY = 1.1
 
 
-def qlp_truncate(bases: Cores, last: Tensor, goal: Truncation, missed: float) -> Approximation:
-    """Truncate a train that is already `missed` off.
-
-    It comes as matrices `(*batch, left * d, right)`: orthonormal `bases`, then `last`, of norm 1.
-    """
-    if not bases:
-        return Approximation([last[..., None, :, :]])
-    over = any(goal.capped(basis.shape[-1]) < basis.shape[-1] for basis in bases)
-    eps = torch.finfo(last.dtype).eps
-    coarse = max(missed, goal.tol) > 100 * eps**0.5
-    found, weights, forced = _sweep(bases, last, goal, over, coarse)
+def qlp_truncate(cores: Cores, goal: Truncation, missed: float) -> Approximation:
+    """Truncate a left-orthonormal train of norm 1, which is already `missed` off."""
+    if len(cores) == 1:
+        return Approximation(cores)
+    over, eps = not goal.allows(ranks_of(cores)), epsilon(cores[0].dtype)
+    coarse = max(missed, goal.tol) > 100 * eps**0.5  # then half the digits sort well enough
+    found, weights, forced = _sweep_back(cores, goal, over, coarse)
     if not goal.tol:
         return Approximation(found, forced.sqrt())
     squares, beyond = _table(weights, forced)
     allowance = max(goal.tol**2, len(found) * eps**2)
     ranks, looser = _ranks(squares, np.maximum(allowance - beyond, allowance / 100), 4 * allowance)
-    if not over and ranks.sum() > _SLOW_DECAY * looser.sum():
-        found, weights, forced = _sweep(bases, last, goal, True, coarse)
+    if not over and ranks.sum() > SLOW_DECAY * looser.sum():
+        found, weights, forced = _sweep_back(cores, goal, True, coarse)
         squares, beyond = _table(weights, forced)
         (ranks,) = _ranks(squares, allowance)
     dropped = (squares * (np.arange(squares.shape[-1]) >= ranks[:, None])).sum((-2, -1))
-    ends = [1, *ranks[::-1].tolist(), 1]
-    kept = [core[..., :a, :, :b] for core, a, b in zip(found, ends, ends[1:])]
-    return Approximation(
-        kept, np.sqrt(dropped + beyond), capped=over and bool(np.any(beyond > allowance / 2))
-    )
+    ends = pairwise([1, *ranks[::-1].tolist(), 1])
+    kept = [core[..., :a, :, :b] for core, (a, b) in zip(found, ends)]
+    capped = over and bool(np.any(beyond > allowance / 2))
+    return Approximation(kept, np.sqrt(dropped + beyond), capped=capped)
 
 
-def _sweep(
-    bases: Cores, last: Tensor, goal: Truncation, sort: bool, coarse: bool
+def _sweep_back(
+    cores: Cores, goal: Truncation, sort: bool, coarse: bool
 ) -> tuple[list[Tensor], list[Tensor], Tensor]:
     """Right-orthonormal cores; each bond's weights, from the right; the share that the cap cut."""
-    batch = last.shape[:-2]
-    centre, found, weights, forced = last, [], [], last.real.new_zeros(batch)
-    for before in reversed(bases):
-        right = centre.shape[-1]
-        matrix = centre.reshape(*batch, before.shape[-1], -1).mT
-        if sort and (goal.tol or goal.capped(min(matrix.shape[-2:])) < min(matrix.shape[-2:])):
-            basis, rest, lost = _sorted(matrix, goal.capped(min(matrix.shape[-2:])), coarse)
-            forced = forced + lost
+    weights, forced = [], [cores[0].real.new_zeros(cores[0].shape[:-3])]
+
+    def split(matrix: Tensor) -> tuple[Tensor, Tensor]:
+        rank = goal.cap(full := min(matrix.shape[-2:]))
+        if sort and (goal.tol or rank < full):
+            basis = (leading_directions(matrix) if coarse else left_singular(matrix)[0])[..., :rank]
+            rest = basis.mH @ matrix
+            forced.append(norm_of(matrix - basis @ rest, dim=(-2, -1)).square())
         else:
             basis, rest = qr(matrix)
         weights.append(norm_of(rest, dim=-1))
-        found.append(basis.mT.reshape(*batch, basis.shape[-1], -1, right))
-        centre = before @ rest.mT
-    return [centre.unsqueeze(-3), *reversed(found)], weights, forced
+        return basis, rest
 
-
-def _sorted(matrix: Tensor, rank: int, coarse: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """A basis in order of weight, the coefficients in it, and the squared norm that it misses."""
-    basis = (leading_directions(matrix) if coarse else left_singular(matrix)[0])[..., :rank]
-    rest = basis.mH @ matrix
-    return basis, rest, norm_of(matrix - basis @ rest, dim=(-2, -1)).square()
+    return Chain(cores, -1).sweep(0, split).cores, weights, torch.stack(forced).sum(0)
 
 
 def _table(weights: list[Tensor], forced: Tensor) -> tuple[Array, Array]:

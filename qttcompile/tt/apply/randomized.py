@@ -8,137 +8,117 @@ enough. A sweep back then finds the final ranks.
 import functools
 import math
 from bisect import bisect
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...backend.arrays import Array, is_tracked, norm_of, to_numpy
+from ...backend.arrays import Array, epsilon, norm_of, to_numpy
 from ...backend.decompose import NotFinite, householder_qr, qr, with_lapack_fallback
-from ..algebra import exact_apply, trim_ranks
-from ..budget import Approximation, Truncation
-from ..compress.svd import log_size, noise_from
-from ..cores import Cores, Operator, rank_bounds
+from ..budget import Approximation, Truncation, cancellation_error, term_sums
+from ..cores import Cores, Operator, product_ranks
 from ..environments import Site, sites_of
-from ..gradient import attached
-from ..scaling import balance, max_abs, spread_scale
+from ..scaling import extract_exponent, normalize, safe_norm, spread_scale
 from .probes import Probes
 from .qlp import qlp_truncate
 
-_SKETCH, _FINAL = 0.3, 0.9  # shares of tol; they add in quadrature
-_SPARE = 4  # probes beyond a bond's full rank, since a square random matrix is ill-conditioned
+_SKETCH_SHARE, FINAL_SHARE = 0.3, 0.9  # shares of tol; they add in quadrature
+SPARE_PROBES = (
+    4  # probes beyond a bond's full rank, since a square random matrix is ill-conditioned
+)
 _FEW = 16  # probes that cost less to draw at once than to come back for
 _SUSPECT = 300  # times epsilon over tol: a sum of unit factors that is less may have cancelled
 
 
-def apply_operator(
-    operator: Operator,
-    cores: Cores,
-    goal: Truncation,
-    exponent: Tensor | int = 0,
-    blur: float = 0.0,
+@with_lapack_fallback
+def randomized_apply(
+    operator: Operator, cores: Cores, goal: Truncation, entry_error: float = 0.0
 ) -> Approximation:
-    """`2**exponent * operator @ cores` within `goal`.
-
-    The operator's entries are of order 1. Those that are not zero may be off by `blur`, however
-    small they are.
-    """
-    with torch.inference_mode():  # also skips autograd's bookkeeping, a tenth of a small call
-        sites = sites_of(operator, cores)
-        bounds = rank_bounds([site.out for site in sites], [site.after for site in sites[:-1]])
-        exact = not goal.tol and all(goal.capped(bound) == bound for bound in bounds)
-        if not exact:
-            result, scales = _truncated(sites, goal, bounds, blur)
-    if exact:
-        return Approximation(balance(trim_ranks(exact_apply(operator, cores)), exponent))
-    result.size = log_size(scales, result.cores[0], exponent)
-    if is_tracked(cores) or is_tracked(operator):
-        result.cores = attached(result.cores, operator, cores, exponent)
-    else:
-        result.cores = spread_scale(result.cores, scales, exponent)
+    """`operator @ cores` within `goal`. Autograd must not be recording."""
+    with torch.inference_mode():  # skips autograd's bookkeeping, a tenth of a small call
+        unit, exponent = normalize(cores)
+        sweep = _Sweep(sites_of(operator, unit), goal, product_ranks(operator, cores), entry_error)
+        result, taken = sweep.run()
+    if result.log_norm is not None:
+        result.log_norm = result.log_norm + to_numpy(exponent + taken)
+    result.cores = spread_scale(result.cores, exponent + taken)
     return result
 
 
-def _truncated(
-    sites: Sequence[Site], goal: Truncation, bounds: list[int], blur: float
-) -> tuple[Approximation, list[Tensor]]:
-    """The product as cores of order 1, and their scales."""
-    if goal.tol:
-        try:
-            return _Sweep(sites, goal, bounds, blur, careful=False).run()
-        except NotFinite:  # a plain norm is zero, or has overflowed; or a decomposition failed
-            pass
-    return with_lapack_fallback(lambda: _Sweep(sites, goal, bounds, blur, careful=True).run())()
+def sketch_allowance(goal: Truncation, bonds: int, dtype: torch.dtype) -> float:
+    """The squared share of the result that each bond's basis may miss."""
+    return max((_SKETCH_SHARE * goal.tol) ** 2 / max(bonds, 1), 4 * epsilon(dtype) ** 2)
 
 
-def _safe_norm(matrix: Tensor) -> Tensor:
-    largest = max_abs(matrix)
-    size: Tensor = norm_of(matrix / largest, dim=(-2, -1), keepdim=True).clamp_min(1) * largest
-    return size
+def sketch_cap(goal: Truncation) -> int:
+    """The most probes at a bond. Going past `max_rank` lets the sweep back choose well."""
+    cap = goal.max_rank
+    return max(cap + cap // 2, cap + 2 * SPARE_PROBES) if cap else 2**30
 
 
 class _Sweep:
     """Finds an orthonormal basis at each bond from left to right, reading once a site."""
 
     def __init__(
-        self, sites: Sequence[Site], goal: Truncation, bounds: list[int], blur: float, careful: bool
+        self, sites: Sequence[Site], goal: Truncation, bounds: list[int], entry_error: float
     ) -> None:
-        self.sites, self.goal, self.careful = sites, goal, careful
-        each = functools.partial(norm_of, dim=(-2, -1), keepdim=True) if sites[0].batch else norm_of
-        self.measure: Callable[[Tensor], Tensor] = each
-        if careful:  # only the test for cancellation needs a true norm
-            self.measure = _safe_norm if goal.tol else max_abs
-        self.eps = torch.finfo(sites[0].core.dtype).eps
-        self.blur = blur / self.eps
-        self.allowed = max((_SKETCH * goal.tol) ** 2 / max(len(bounds), 1), 4 * self.eps**2)
-        cap = goal.max_rank
-        self.cap = max(cap + cap // 2, cap + 2 * _SPARE) if cap else math.inf
-        self.most = [int(min(bound + _SPARE, self.cap)) for bound in bounds]
-        self.probes = Probes(sites, self.measure)
+        self.sites, self.goal = sites, goal
+        self.eps = epsilon(sites[0].core.dtype)
+        self.entry_error = entry_error / self.eps
+        self.allowed = sketch_allowance(goal, len(bounds), sites[0].core.dtype)
+        self.cap = sketch_cap(goal)
+        self.most = [min(bound + SPARE_PROBES, self.cap) for bound in bounds]
+        self.probes = Probes(sites)
         self.missed: Any = 0.0  # squared; a tensor where nothing is read
         self.capped = False
         self.terms: list[Tensor] = []  # where cancellation is suspected: the size of the terms,
         self.sums: list[Array] = []  # and of their sum
 
-    def run(self) -> tuple[Approximation, list[Tensor]]:
-        """The truncated product, with its norm in its first core, and a scale for each site."""
+    def run(self) -> tuple[Approximation, Tensor]:
+        """The truncated product, with a norm near 1 in its first core, and its exponent."""
         goal, batch = self.goal, self.sites[0].batch
         if self.most:
             rank = max([site.right for site in self.sites])
-            guess = min(2 * rank + _SPARE, _FEW + 2 * rank // 5) if goal.tol else self.cap
-            self.probes.grow(int(min(max(self.most), guess)), len(self.most))
+            guess = min(2 * rank + SPARE_PROBES, _FEW + 2 * rank // 5) if goal.tol else self.cap
+            self.probes.grow(min(max(self.most), guess), len(self.most))
         carried, found, scales = self.sites[0].core.new_ones(*batch, 1, 1), [], []
         for k, site in enumerate(self.sites):
             half = site.through_state(carried)
-            scales.append(self.measure(half))
+            scales.append(safe_norm(half))
             block = site.through_operator(half.div_(scales[-1]))
             if k < len(self.most):
                 basis = self._adaptive(block, half, k) if goal.tol else self._fixed(block, k)
                 carried = basis.mH @ block
-                found.append(basis)
-        scale = (_safe_norm if self.careful else self.measure)(block)
-        scales[-1] = scales[-1] * scale
+                found.append(basis.unflatten(-2, (-1, site.out)))
+        scale = safe_norm(block)
         last = block / scale
-        if not goal.tol:
-            result = qlp_truncate(found, last, goal, 0.0)
-            result.cut = (result.cut**2 + self.missed) ** 0.5
-            return result, scales
-        size = to_numpy(norm_of(last, dim=(-2, -1)) * scale.reshape(batch)).astype(np.float64)
-        self._weigh(self.sites[-1], half, 1.0, size)
-        noise = self._noise()
-        result = qlp_truncate(
-            found, last, goal.leaving(_FINAL, noise), float(np.min(self.missed)) ** 0.5
-        )
-        result.cut, result.noise = np.sqrt(result.cut**2 + self.missed), noise
-        result.capped |= self.capped
-        return result, scales
+        cores = [*found, last.unflatten(-2, (-1, site.out))]
+        size = norm_of(last, dim=(-2, -1))
+        if goal.tol:
+            sums = to_numpy(size * scale.reshape(batch)).astype(np.float64)
+            self._weigh(site, half, 1.0, sums)
+            roundoff = self._roundoff()
+            missed = float(np.min(self.missed)) ** 0.5
+            result = qlp_truncate(cores, goal.leaving(FINAL_SHARE, roundoff), missed)
+            result.roundoff_error, result.capped = roundoff, result.capped or self.capped
+        else:
+            result = qlp_truncate(cores, goal, 0.0)
+        result.truncation_error = (result.truncation_error**2 + self.missed) ** 0.5
+        # Scales are multiplied as mantissas and exponents, since logarithms would lose digits.
+        parts, exponents = extract_exponent(torch.stack([*scales, scale]))
+        factors = parts[:-1, ..., None] * 1
+        factors[0] *= parts[-1, ..., None]
+        result.cores = [core * factor for core, factor in zip(result.cores, factors)]
+        if goal.tol:
+            result.log_norm = to_numpy(parts.log2().sum(0)[..., 0, 0] + size.log2()).astype(float)
+        return result, exponents.sum(0)
 
     def _fixed(self, block: Tensor, k: int) -> Tensor:
         rank = min(block.shape[-2], self.most[k])
         seen = (self.probes.rows[-1 - k][..., -rank - self.probes.width :, :] @ block.mT).mT
-        basis, test = qr(seen[..., :rank])[0], seen[..., rank:] / _safe_norm(seen[..., rank:])
+        basis, test = qr(seen[..., :rank])[0], seen[..., rank:] / safe_norm(seen[..., rank:])
         self.missed = self.missed + norm_of(test - basis @ (basis.mH @ test), dim=(-2, -1)).square()
         return basis
 
@@ -167,23 +147,23 @@ class _Sweep:
 
     def _weigh(self, site: Site, half: Tensor, beyond: Tensor | float, size: Array) -> None:
         """Note how large the site's terms are, were none of them to cancel."""
-        if not (np.isfinite(size).all() and (self.careful or size.all())):
+        if not np.isfinite(size).all():
             raise NotFinite
         inputs = 1 if site.matrix is None else site.matrix.shape[1]
         terms = norm_of(half.view(*site.batch, -1, inputs, site.right), dim=-3).square()
         if site.matrix is not None:
-            sizes = site.matrix.abs() + self.blur * (site.matrix != 0)
+            sizes = site.matrix.abs() + self.entry_error * (site.matrix != 0)
             terms = sizes.view(site.out, -1, inputs).square().sum(0) @ terms
         self.terms.append(norm_of(terms.sqrt().flatten(-2) * beyond, dim=-1))
         self.sums.append(size)
 
-    def _noise(self) -> Array:
+    def _roundoff(self) -> Array:
         """The relative error from floating point; none for a result that is exactly zero."""
         terms, sums = to_numpy(torch.stack(self.terms)).astype(np.float64), np.stack(self.sums)
         ratios = terms / np.maximum(sums, 1e-30 * terms + 1e-300)
         quiet = np.full_like(ratios[:1], math.sqrt(len(self.sites) - len(ratios)))
-        noise: Array = noise_from(np.concatenate([ratios, quiet]), self.sites[0].core.dtype)
-        return np.where(sums[-1] > 0, noise, 0)
+        both = term_sums(np.concatenate([ratios, quiet]))
+        return np.where(sums[-1] > 0, cancellation_error(*both, self.sites[0].core.dtype), 0)
 
 
 def _residuals(packed: Tensor, count: int) -> tuple[Array, list[float], Array]:

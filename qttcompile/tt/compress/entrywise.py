@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backend.arrays import Array
-from ...backend.pivoted import lapack, pivoted_qr
+from ...backend.pivoted import PivotedQR
 from ...common.repeats import map_distinct
 from .carries import close_integer_head, integer_run, split_integer_head
 from .spot_check import SHORT, exponent_above, spot_check
 
-_TOL = 4e-14
-_RETRY = 3e-13
-_DEPENDENT = 2e-15
-_TINY = 2.0**-1022
+_TOL = 4e-14  # just above the rounding error of a product of two compressed operators
+_RETRY = 3e-13  # an error that only unlucky pivots explain
+_DEPENDENT = 2e-15  # what rounding leaves of an exact dependence at one bond
+_TINY = 2.0**-1022  # keeps a column of zeros from being divided by zero
 _RUN = 4  # sites of whole numbers that are worth keeping apart
 _ALL_COSINES = 4  # larger legs get only the smoothest and the roughest
 
@@ -50,25 +50,22 @@ def _pairs(out: int, d: int) -> Array:
     return np.concatenate([*both[:out, :d], *both[:out, d:], *both[out:]])
 
 
-def _skeleton(matrix: Array, tol: float, groups: int, units: int) -> tuple[Array, Array, float]:
+def _interpolate(matrix: Array, tol: float, groups: int, units: int) -> tuple[Array, Array, float]:
     """Some columns of `matrix`; the coefficients that give others from those; the share lost.
 
     The others are the first `units` in each of `groups` runs of columns.
     """
-    packed, order, pivots = pivoted_qr(matrix)
-    sizes = pivots.tolist()
-    rank = len([size for size in sizes if size > tol * sizes[0]])
-    if not rank:
+    qr = PivotedQR(matrix)
+    if not (rank := qr.rank(tol)):
         return matrix[:, :1], np.zeros((1, groups * units), matrix.dtype), 0.0
-    places = order.argsort().reshape(groups, -1)[:, :units].ravel()
-    mix = lapack("trtrs", matrix.dtype)(packed[:rank, :rank], packed[:rank, places])[0]
-    (own,) = (places < rank).nonzero()
-    mix[:, own] = _identity(rank)[:, places[own]]
-    lost = sizes[rank] / sizes[0] if rank < len(sizes) else 0.0
-    return matrix[:, order[:rank]], mix, lost
+    lost = qr.pivots[rank] / qr.pivots[0] if rank < len(qr.pivots) else 0.0
+    wanted = _leading(groups, matrix.shape[1] // groups, units)
+    return matrix[:, qr.order[:rank]], qr.coefficients(rank, wanted), lost
 
 
-_identity = functools.lru_cache(maxsize=64)(np.eye)
+@functools.lru_cache(maxsize=256)
+def _leading(groups: int, length: int, units: int) -> Array:
+    return np.arange(groups * length).reshape(groups, length)[:, :units].ravel()
 
 
 class Compressed(NamedTuple):
@@ -113,7 +110,7 @@ def _sweep(head: list[Array], cores: list[Array]) -> Compressed:
         wide = _responses(block).reshape(-1, len(core))
         sizes = np.maximum.reduce(np.abs(wide))
         left, out, d, _ = block.shape
-        picked, mix, _ = _skeleton((wide / (sizes + _TINY)).T, _DEPENDENT, left, out * d)
+        picked, mix, _ = _interpolate((wide / (sizes + _TINY)).T, _DEPENDENT, left, out * d)
         shift = exponent_above(max(sizes.tolist()))
         plain.append(mix.T.reshape(left, out, d, -1))
         block = (picked.T * np.ldexp(sizes, -shift)) @ core.reshape(len(core), -1)
@@ -121,7 +118,7 @@ def _sweep(head: list[Array], cores: list[Array]) -> Compressed:
     found, error, old, used = [], 0.0, [*head, *cores], np.ones(len(cores[0]), bool)
     while plain:
         wide = _responses(block).reshape(len(block), -1)
-        picked, mix, lost = _skeleton(wide, _TOL, 1, block[0].size)
+        picked, mix, lost = _interpolate(wide, _TOL, 1, block[0].size)
         if len(plain) <= len(head):
             sizes = np.abs(wide).max(1)
             used = sizes > _TOL * sizes.max()

@@ -3,27 +3,28 @@
 torch has no pivoted QR, so this runs on the host.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...backend.arrays import Array, from_numpy, is_tracked, to_numpy
-from ...backend.pivoted import lapack, pivoted_lu, pivoted_qr
+from ...backend.pivoted import PivotedQR, lapack, pivoted_lu
 from ...backend.threads import one_host_thread
 from ..algebra import direct_sum, stack_cores, trim_ranks
 from ..cores import Cores
 from ..measure import log_norm
+from ..scaling import balance
+from ..sweep import Chain
 from .spot_check import SHORT, spot_check
 
-Split = Callable[[Array, float], tuple[Array, Array]]
 DEPENDENT = 1.5e-14  # what rounding may leave of an exact dependence, over a long train
 DRIFT = 100  # times that, a result is wrong
 _EPS = 2.0**-52
-_SMALL_RANK, _HIGH_RANK = 2, 24
-_STRICT_RANK = 64  # up to this, a higher rank is better than rounding error on small entries
-_WORTH = 0.8  # elimination rounds, so it must shrink the ranks at least this much
+_WORTH = 0.8  # elimination rounds, so it must shrink the cores at least this much
+Factor = Callable[[Array, float], tuple[Array, Array]]
 
 
 def powers_below(sizes: Array) -> Array:
@@ -32,7 +33,7 @@ def powers_below(sizes: Array) -> Array:
     return powers
 
 
-def distinct(matrix: Array, tol: float) -> tuple[Array, Array]:
+def deparallelise(matrix: Array, tol: float) -> tuple[Array, Array]:
     """The columns that are neither zero nor multiples of others, and the factors that give all.
 
     No entry is ever a difference, so zeros stay zero and small integers stay exact.
@@ -54,10 +55,10 @@ def distinct(matrix: Array, tol: float) -> tuple[Array, Array]:
     return matrix[:, kept], mix
 
 
-def _selected(scaled: Array, tol: float) -> tuple[Array, Array]:
+def _select_columns(scaled: Array, tol: float) -> tuple[Array, Array]:
     """The numbers of some independent columns, and the coefficients that give all from them."""
-    _, order, pivots = pivoted_qr(scaled)
-    rank = int(np.count_nonzero(pivots > tol * pivots[0]))
+    qr = PivotedQR(scaled)
+    order, rank = qr.order, qr.rank(tol)
     if rank in (0, len(order)):
         return np.arange(max(rank, 1)), np.eye(max(rank, 1), len(order), dtype=scaled.dtype)
     kept = np.sort(order[:rank])
@@ -70,7 +71,7 @@ def _selected(scaled: Array, tol: float) -> tuple[Array, Array]:
     return kept, mix
 
 
-def _equilibrated(matrix: Array) -> tuple[Array, Array, Array]:
+def _equilibrate(matrix: Array) -> tuple[Array, Array, Array]:
     """`matrix` with every row and column of order 1, so that smallness is never dependence."""
     sizes = np.abs(matrix)
     columns = powers_below(sizes.max(0))
@@ -83,56 +84,65 @@ def independent(matrix: Array, tol: float) -> tuple[Array, Array]:
 
     The columns come back at one size, so that the next core's rows show their true weights.
     """
-    scaled, rows, columns = _equilibrated(matrix)
-    kept, mix = _selected(scaled, tol / 4)
+    scaled, rows, columns = _equilibrate(matrix)
+    kept, mix = _select_columns(scaled, tol / 4)
     top = columns.max() or 1
     return scaled[:, kept] * (rows * top), mix * (columns / top)
 
 
-def _interpolating(matrix: Array, tol: float) -> tuple[Array, Array]:
+def _interpolate_rows(matrix: Array, tol: float) -> tuple[Array, Array]:
     """Coefficients, and the independent rows of `matrix` that they combine."""
-    scaled, rows, columns = _equilibrated(matrix)
-    kept, mix = _selected(scaled.T, tol)
+    scaled, rows, columns = _equilibrate(matrix)
+    kept, mix = _select_columns(scaled.T, tol)
     top = columns.max() or 1
     return mix.T * (rows * top), scaled[kept] * (columns / top)
 
 
-def swept(cores: list[Array], split: Split, tol: float) -> list[Array]:
-    """Cores `(left, d, right)` split at every bond, first from the left and then from the right."""
-    cores = list(cores)
-    for _ in range(2):
-        for k in range(len(cores) - 1):
-            core, after = cores[k], cores[k + 1]
-            if len(after) > 1:
-                basis, mix = split(core.reshape(-1, len(after)), tol)
-                cores[k], cores[k + 1] = basis.reshape(*core.shape[:2], -1), _mixed(mix, after)
-        cores = [core.T for core in reversed(cores)]
-    return cores
+def sweep_both_ways(cores: Sequence[Array], factor: Factor, tol: float) -> list[Array]:
+    """Cores `(left, d, right)` factored at every bond, which leaves their weight in the first."""
+
+    def split(matrix: Array) -> tuple[Array, Array]:
+        return (
+            factor(matrix, tol) if matrix.shape[1] > 1 else (matrix, np.ones((1, 1), matrix.dtype))
+        )
+
+    return Chain(cores).sweep(-1, split, _multiply).sweep(0, split, _multiply).cores
 
 
-def _mixed(mix: Array, core: Array) -> Array:
-    """`mix @ core`. Sums that cancel to rounding error become zero, lest they look independent."""
-    flat = core.reshape(len(core), -1)
-    result: Array = mix @ flat
-    result[np.abs(result) < 4 * _EPS * (np.abs(mix) @ np.abs(flat))] = 0
-    return result.reshape(-1, *core.shape[1:])
+def _multiply(first: Array, second: Array) -> Array:
+    """The product, with sums that cancel to rounding error made zero, or they look independent."""
+    result: Array = first @ second
+    if len(second) > 1:
+        result[np.abs(result) < 4 * _EPS * (np.abs(first) @ np.abs(second))] = 0
+    return result
 
 
-def merge(cores: list[Array], tol: float) -> list[Array]:
-    """Without the directions that are zero or multiples of others."""
-    return swept(cores, distinct, tol)
+def remove_dependence(
+    cores: Sequence[Array], tol: float = DEPENDENT, enough: float = 1, strict: float = math.inf
+) -> list[Array]:
+    """The same train at lower ranks, by the strongest method that a spot check finds harmless.
 
-
-def eliminate(cores: list[Array], tol: float) -> list[Array]:
-    """Without dependent directions, and with the train's weight in its first core.
-
-    A bond's directions may drift apart in scale until a needed one looks dependent. That depends
-    on the gauge, so unless the cores are of a known kind, check the result with `faithful`.
+    Parallel directions always go; if that leaves a rank of at most `enough`, nothing more is tried.
+    Up to the rank `strict` every entry must keep its own digits, and above it those of the largest.
     """
-    return swept(cores, independent, tol)
+    plain = sweep_both_ways(cores, deparallelise, tol)
+    if (rank := _rank(plain)) <= enough:
+        return plain
+    # The columns of smooth data are so nearly parallel that rounding hides their dependence.
+    # Interpolation sees it, but can leave rounding error on vast stretches of zeros, where it adds
+    # up. That would spoil an operator, for which `strict` has no end.
+    if rank > 2 and strict < math.inf:
+        smooth = sweep_both_ways(plain, _interpolate_rows, tol)
+        alike = _smaller(smooth, plain) and _alike(smooth, plain, tol * len(cores) ** 0.5)
+        if alike and _faithful(smooth, plain, tol, rank <= strict):
+            return smooth
+    # A bond's directions may drift apart in scale until a needed one looks dependent.
+    least = sweep_both_ways(plain, independent, tol)
+    sound = _smaller(least, plain) and _faithful(least, plain, tol, rank <= strict)
+    return least if sound else plain
 
 
-def faithful(new: list[Array], old: list[Array], tol: float, strict: bool) -> bool:
+def _faithful(new: list[Array], old: list[Array], tol: float, strict: bool) -> bool:
     """Whether two trains agree in single entries and in sums over many.
 
     An entry's error counts against the largest entry, or if `strict`, against the entry itself.
@@ -148,39 +158,6 @@ def faithful(new: list[Array], old: list[Array], tol: float, strict: bool) -> bo
 
 def _with_mean(core: Array) -> Array:
     return np.concatenate([core, core.sum(1, keepdims=True) / core.shape[1] ** 0.5], 1)
-
-
-def _least(merged: list[Array], tol: float, strict: bool) -> list[Array]:
-    least = eliminate(merged, tol)
-    return least if _smaller(least, merged) and faithful(least, merged, tol, strict) else merged
-
-
-def prune(cores: list[Array], tol: float = DEPENDENT) -> list[Array]:
-    """`merge`, and `eliminate` too where that gains much and keeps even the small entries."""
-    return _least(merge(cores, tol), tol, strict=True)
-
-
-def shrink(cores: list[Array], tol: float, strict: bool = False) -> list[Array]:
-    """Elimination, or for smooth data an interpolation, checked to have lost nothing.
-
-    Columns of smooth data are nearly parallel, so rounding error hides their dependence.
-    Interpolation sees it, and keeps every entry to rounding error, but it can leave that error on
-    vast stretches of zeros, where it adds up.
-    """
-    merged = merge(cores, tol)
-    if _rank(merged) > _SMALL_RANK:
-        smooth = swept(merged, _interpolating, tol)
-        alike = _smaller(smooth, merged) and _alike(smooth, merged, tol * len(cores) ** 0.5)
-        if alike and faithful(smooth, merged, tol, strict):
-            return smooth
-    return _least(merged, tol, strict)
-
-
-def tidy(cores: list[Array], tol: float) -> list[Array]:
-    """`merge`, which repeated index operators leave nothing for; `shrink` only at high ranks."""
-    merged = merge(cores, tol)
-    rank = _rank(merged)
-    return merged if rank <= _HIGH_RANK else shrink(merged, tol, strict=rank <= _STRICT_RANK)
 
 
 def _rank(cores: list[Array]) -> int:
@@ -208,10 +185,8 @@ def dependence(like: Tensor) -> float:
     return max(DEPENDENT, 4 * torch.finfo(like.dtype).eps)
 
 
-def compress_exact(
-    cores: Cores, how: Callable[[list[Array], float], list[Array]] = shrink
-) -> list[Tensor]:
-    """The same state at lower ranks.
+def compress_exact(cores: Cores, enough: float = 1, strict: float = 0) -> list[Tensor]:
+    """`remove_dependence` for a state, or a batch of them, on any device.
 
     A dependence need not hold for nearby values, so under autograd only shapes are used.
     """
@@ -219,8 +194,10 @@ def compress_exact(
     if first.is_meta or is_tracked(cores):
         return trim_ranks(cores)
     if first.ndim == 4:
-        return stack_cores([compress_exact(member, how) for member in zip(*cores)])
+        return stack_cores([compress_exact(member, enough, strict) for member in zip(*cores)])
     wide = np.complex128 if first.is_complex() else np.float64
     with one_host_thread:
-        result = how([to_numpy(core).astype(wide) for core in cores], dependence(first))
-    return trim_ranks([from_numpy(array).to(first.device, first.dtype) for array in result])
+        arrays = [to_numpy(core).astype(wide) for core in balance(cores)]
+        found = remove_dependence(arrays, dependence(first), enough, strict)
+    even = balance(list(map(from_numpy, found)))
+    return trim_ranks([core.to(first.dtype).to(first.device) for core in even])

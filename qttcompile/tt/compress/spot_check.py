@@ -15,7 +15,7 @@ from ...backend.arrays import Array
 from ...backend.pivoted import pivoted_lu
 
 SHORT = 10  # sites over which errors cannot compound much
-_POINTS = 256
+_POINTS = 256  # enough to show a loss, and still quick to evaluate
 _TINY = 1e-250  # below this, underflow may have spoilt a value
 
 

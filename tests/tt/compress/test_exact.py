@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qttcompile as qtt
-from qttcompile.tt.compress.exact import prune
+from qttcompile.tt.compress.exact import remove_dependence
 from qttcompile.tt.compress.spot_check import check_points, spot_check
 from tests.exact import arrays, distance
 
@@ -59,7 +59,7 @@ def test_reordering_a_smooth_part_and_a_rough_one(name, gauge):
 @pytest.mark.parametrize("name", TERMS)
 def test_pruning_a_smooth_part_and_a_rough_one(name, gauge):
     where = [start + k for start in (0, THIRD - 2, 2 * THIRD, X.size - 5) for k in range(5)]
-    found = qtt.State(prune(mixture(name, gauge)), X).at([(i,) for i in where])
+    found = qtt.State(remove_dependence(mixture(name, gauge)), X).at([(i,) for i in where])
     expected = [sum(TERMS[n][1](i) for n in ("wave", name, "comb")) for i in where]
     assert found.tolist() == pytest.approx(expected, abs=1e-11)
 

@@ -1,90 +1,76 @@
-"""The compiler's view of a circuit: gates as nodes, digits as wires."""
+"""The graph that users see, with an edge for every digit and with the branches of sums."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Iterable
+from typing import Any
 
 import networkx as nx
 
 from ..axes.axis import Axes, Axis, Digit
 from ..axes.layout import Layout, as_layout, named_axes
 from ..gates.gate import Gate, as_gate
+from ..ir.graph import Graph
 
-Graph: TypeAlias = nx.MultiDiGraph
 Wires = dict[Digit, int]  # the node that each digit last left
 
 
-def to_graph(circuit: Gate, layout: Layout | Axis) -> Graph:
+def to_graph(circuit: Gate, layout: Layout | Axis) -> nx.MultiDiGraph:
     """The circuit as a `networkx.MultiDiGraph` whose edges are keyed by digit.
 
     Nodes are numbered in order and have a `kind` ("input", "gate", "fork", "join" or "output"), a
     `label`, and a `gate` or None. A sum of gates runs in branches from a fork to a join.
     """
     axes = named_axes(as_layout(layout, "to_graph"))
-    return wired(as_gate(circuit, "to_graph: circuit")._flat(axes)[0], axes)
+    return export_graph(Graph(axes, as_gate(circuit, "to_graph: circuit")._flatten_(axes)[0]))
 
 
-def wired(gates: Iterable[Gate], axes: Axes) -> Graph:
-    """The graph of flattened `gates` on an array with `axes`."""
-    graph = Graph(axes=axes, order=[])
+def export_graph(source: Graph[Gate]) -> nx.MultiDiGraph:
+    """The compiler's graph in the form that `to_graph` gives."""
+    graph, axes = nx.MultiDiGraph(), source.axes
     wires = dict.fromkeys([d for axis in axes.values() for d in axis], _node(graph, "input"))
-    for gate in gates:
-        node, axes = _add(graph, gate, axes, wires)
-        graph.graph["order"].append(node)
+    for gate in source.gates():
+        axes = _add(graph, gate, axes, wires)
     _connect(graph, wires, list(wires), _node(graph, "output"))
     return graph
 
 
-def gates_of(graph: Graph) -> list[Gate]:
-    """The gates in order; a sum is one of them."""
-    return [graph.nodes[node]["gate"] for node in graph.graph["order"]]
-
-
-def rewired(graph: Graph, gates: Sequence[Gate]) -> Graph:
-    """The graph of `gates` on the same input; `graph` itself if they are its own."""
-    own = gates_of(graph)
-    same = len(own) == len(gates) and all(a is b for a, b in zip(own, gates))
-    return graph if same else wired(gates, graph.graph["axes"])
-
-
-def _node(graph: Graph, kind: str, gate: Gate | None = None) -> int:
+def _node(graph: nx.MultiDiGraph, kind: str, gate: Gate | None = None) -> int:
     node = len(graph)
-    graph.add_node(node, kind=kind, gate=gate, label=kind if gate is None else gate._label())
+    graph.add_node(node, kind=kind, gate=gate, label=kind if gate is None else gate._label_())
     return node
 
 
-def _connect(graph: Graph, wires: Wires, digits: Iterable[Digit], node: int) -> None:
+def _connect(graph: nx.MultiDiGraph, wires: Wires, digits: Iterable[Digit], node: int) -> None:
     for digit in digits:
         graph.add_edge(wires.pop(digit), node, digit, digit=digit)
 
 
-def _wire(graph: Graph, start: int, end: int, digit: Digit) -> None:
+def _wire(graph: nx.MultiDiGraph, start: int, end: int, digit: Digit) -> None:
     # Two branches that both leave a digit alone give the same wire twice.
     graph.add_edge(start, end, None if graph.has_edge(start, end, digit) else digit, digit=digit)
 
 
-def _add(graph: Graph, gate: Gate, axes: Axes, wires: Wires) -> tuple[int, Axes]:
-    after = gate._out(axes)
-    taken, given = gate._wires(axes), gate._wires(after)
-    branches = gate._branches()
+def _add(graph: nx.MultiDiGraph, gate: Gate, axes: Axes, wires: Wires) -> Axes:
+    after = gate._out_axes_(axes)
+    taken, given = map(gate._support_().digits, (axes, after))
+    branches = gate._branches_()
     node = _node(graph, "fork") if branches else _node(graph, "gate", gate)
     _connect(graph, wires, taken, node)
     if branches:
         ends = []
         for branch in branches:
             own, here = dict.fromkeys(taken, node), axes
-            for part in branch._flat(axes)[0]:
-                here = _add(graph, part, here, own)[1]
+            for part in branch._flatten_(axes)[0]:
+                here = _add(graph, part, here, own)
             ends.append(own)
         node = _node(graph, "join", gate)
         for own in ends:
             for digit, last in own.items():
                 _wire(graph, last, node, digit)
-    graph.nodes[node].update(before=axes, after=after)
     wires.update(dict.fromkeys(given, node))
-    return node, after
+    return after
 
 
-def graph_record(graph: Graph) -> dict[str, Any]:
+def graph_record(graph: nx.MultiDiGraph) -> dict[str, Any]:
     """JSON for the graph's shape and labels."""
     nodes = [[data["kind"], data["label"]] for data in graph.nodes.values()]
     edges = [
@@ -95,9 +81,9 @@ def graph_record(graph: Graph) -> dict[str, Any]:
     return {"nodes": nodes, "edges": edges}
 
 
-def graph_from(record: dict[str, Any]) -> Graph:
+def graph_from(record: dict[str, Any]) -> nx.MultiDiGraph:
     """The inverse of `graph_record`."""
-    graph = Graph()
+    graph = nx.MultiDiGraph()
     for node, (kind, label) in enumerate(record["nodes"]):
         graph.add_node(node, kind=kind, gate=None, label=label)
     for a, b, digits in record["edges"]:
@@ -106,7 +92,7 @@ def graph_from(record: dict[str, Any]) -> Graph:
     return graph
 
 
-def mirrored(graph: Graph) -> Graph:
+def adjoint_graph(graph: nx.MultiDiGraph) -> nx.MultiDiGraph:
     """The graph of the adjoint."""
     record, last = graph_record(graph), len(graph) - 1
     turned = {"input": "output", "output": "input", "fork": "join", "join": "fork"}

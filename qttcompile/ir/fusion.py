@@ -1,0 +1,146 @@
+"""Constant operators multiplied, added and compressed ahead of time."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..backend.arrays import Array, from_numpy, to_numpy
+from ..common.repeats import map_distinct
+from ..common.settings import check_limit
+from ..tt import operators
+from ..tt.budget import Truncation
+from ..tt.compress.entrywise import compress_entrywise
+from ..tt.compress.exact import remove_dependence
+from ..tt.cores import Cores
+from ..tt.permutation import regrouping
+from ..tt.permute import permute
+from .steps.apply import EPS, Apply
+from .steps.base import Step
+
+_UNSOUND = 1e-12  # an error of compression that is a hundredth of the default tol
+_MODEST = 128  # a rank up to which exact compression is quick
+_DENSE = 20  # log2 of the norm over the largest entry, past which small terms add up to matter
+_ROUGH = 2  # bits by which an estimate of gain may be off
+_GRADED = 10  # bits between the terms of a sum, past which the small one needs care
+_CREDITS = 8  # gates named in one row of the report
+
+
+def compress_operator(
+    cores: Cores, exponent: int = 0, lossless_only: bool = False, stretch: slice = slice(None)
+) -> Apply:
+    """The same operator at the least ranks that lose nothing of use.
+
+    Outside `stretch` the cores must be of order 1 and minimal already, as the factorizer's are.
+    """
+    arrays = map_distinct(to_numpy, cores)
+    if (rank := max(map(len, arrays))) == 1:
+        return Apply.of(arrays, exponent, lossless_only)
+    # Index operators and integer stencils stay exact, zeros included.
+    if lossless_only or (rank <= _MODEST and stretch == slice(None) and not rounding(arrays)):
+        return _compress_exactly(arrays, exponent, lossless_only)
+    small, shift, lost, entry = compress_entrywise(arrays[stretch])
+    whole = list(cores)
+    whole[stretch] = map_distinct(from_numpy, small)
+    step = Apply(whole, exponent + shift)
+    # Against a norm of about 1: where all entries are far smaller, errors add up.
+    gap = -math.log2(entry or 2.0**-1000)
+    if gap <= _DENSE / 2:
+        step = step.changed(rough_norm=0.0)
+    else:
+        gap = step.norms[0] - step.norms[1] if step.norms[0] > -math.inf else 0.0
+    if gap > _DENSE or lost > _UNSOUND:
+        return _compress_exactly(arrays, exponent, True)
+    return step.changed(operator_error=max(lost, rounding(small)) * 2 ** (gap / 2))
+
+
+def _compress_exactly(arrays: list[Array], exponent: int, lossless_only: bool) -> Apply:
+    flat = remove_dependence([array.reshape(len(array), -1, array.shape[3]) for array in arrays])
+    shaped = [new.reshape(len(new), *old.shape[1:3], -1) for new, old in zip(flat, arrays)]
+    return Apply.of(shaped, exponent, lossless_only)
+
+
+def rounding(arrays: Sequence[Array]) -> float:
+    """The error of having computed these numbers: none if they are short binary fractions."""
+    short = all(np.array_equal(scaled := a * 2**20, scaled.round()) for a in arrays[::-1])
+    return 0.0 if short else EPS
+
+
+def _credit(steps: Sequence[Step]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for step in steps for name in step.gates))[:_CREDITS]
+
+
+def compose_operators(first: Apply, second: Apply) -> Apply:
+    """`second @ first`, compressed."""
+    if not (first.is_stage and second.is_stage):
+        error = first.operator_error + second.operator_error
+        return (first if first.is_stage else second).changed(operator_error=error)
+    cores = operators.compose(second.cores, first.cores)
+    lossless_only = first.lossless_only or second.lossless_only
+    both = compress_operator(cores, first.exponent + second.exponent, lossless_only)
+    lost = first.rough_gain + second.rough_gain - both.rough_gain - _ROUGH
+    lost = min(max(lost, 0), 50) if math.isfinite(both.rough_gain) else 0
+    own = both.operator_error or rounding([to_numpy(core) for core in both.cores])
+    # A square makes the same error twice; other errors are independent.
+    errors = first.operator_error, second.operator_error
+    inherited = sum(errors) if first is second else math.hypot(*errors)
+    error = math.hypot(own, inherited * 2**lost)
+    return both.changed(gates=_credit([first, second]), operator_error=error)
+
+
+def add_operators(terms: Sequence[Apply]) -> Apply:
+    """The sum of operators with one pattern, compressed."""
+    result = terms[0]
+    for term in terms[1:]:
+        small, large = sorted((result, term), key=lambda step: step.rough_gain)
+        if not math.isfinite(small.rough_gain):
+            result = large
+            continue
+        # Beside the identity nothing small can matter; beside a mask it may be all that there is.
+        graded = large.rough_gain - small.rough_gain > _GRADED and not all(large.idle[1:])
+        gap, count = small.exponent - large.exponent, len(small.cores)
+        shares = [(gap * (k + 1)) // count - (gap * k) // count for k in range(count)]
+        scaled = [core * 2.0 ** min(share, 1000) for core, share in zip(small.cores, shares)]
+        lossless_only = graded or small.lossless_only or large.lossless_only
+        result = compress_operator(
+            operators.add([large.cores, scaled]), large.exponent, lossless_only
+        )
+        error = result.operator_error + max(small.operator_error, large.operator_error)
+        result = result.changed(operator_error=error)
+    return result.credited(_credit(terms))
+
+
+def one_operator(steps: Sequence[Step], dims: Sequence[int]) -> Apply:
+    """`steps` as one operator on the host, for an input with sites of sizes `dims`."""
+    result = None
+    for step in steps:
+        factor: Apply = step.to_operator()
+        if result is not None:
+            size = 64 * operators.compose_size(factor.cores, result.cores)[1]
+            check_limit("memory_limit", size, "to_mpo needs {} bytes", "Run the program itself")
+        result = factor if result is None else compose_operators(result, factor)
+        check_operator_rank(result.rank)
+    return result or Apply(operators.identity(dims))
+
+
+def check_operator_rank(rank: int) -> None:
+    """Refuse to write a program out as one operator of this rank."""
+    what = "to_mpo: as one operator the program has rank {}"
+    check_limit("rank_limit", rank, what, "Run the program itself")
+
+
+def regroup(step: Apply, like: Apply) -> Apply:
+    """The same operator, with its legs paired on sites as those of `like` are."""
+    if step.sites == like.sites:
+        return step
+    move = regrouping(step.cores, like.cores)
+    cores = permute(operators.as_state(step.cores), move, Truncation(0.0)).cores
+    found = operators.as_operator(cores, like.cores)
+    return Apply.of(found, step.exponent, step.lossless_only, step.operator_error)
+
+
+def product_error(factors: Sequence[Array], product: Array, terms: Array) -> float:
+    """The relative error of `product`, whose entries would be `terms` if nothing cancelled."""
+    if terms.max() < 2**12 and not rounding(factors):  # then every sum fits in 53 bits
+        return 0.0
+    return EPS / 2 * float(terms.max() / max(np.abs(product).max(), EPS * terms.max(), 1e-300))

@@ -1,0 +1,232 @@
+"""The step that multiplies by a constant operator."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...backend.arrays import Array, from_numpy, to_device, to_numpy, with_complex
+from ...backend.inputs import check_cores
+from ...common.repeats import map_distinct
+from ...tt import operators
+from ...tt.budget import Approximation, Errors, Truncation, sweep_roundoff, worst
+from ...tt.cores import Cores, Operator, dtype_of
+from ...tt.measure import rough_log_norm
+from ...tt.operator_norm import operator_norm
+from .base import Nullable, Record, Step, Writer, require
+from .product import Product
+
+EPS = 2.0**-52
+OPERATOR_ERROR = (
+    "compiling has changed the operator by this much: by merging gates that are not exactly each "
+    "other's inverses, or by rounding over a high power. Compile with optimize=False, or raise tol"
+)
+_DROPPED = (
+    "the result is so far below the operator's largest entries that compressing the operator may "
+    "have dropped it. Compile with optimize=False"
+)
+_MAGNIFIED = 100  # roundoff this many times the usual is blamed on cancellation
+
+
+@dataclass(frozen=True, eq=False)
+class Apply(Product):
+    """Multiply by `2**exponent` times an operator whose entries are of order 1."""
+
+    cores: Cores
+    exponent: int = 0
+    lossless_only: bool = False  # its small parts may matter, so only dependence may be removed
+    operator_error: float = 0.0  # relative to its norm
+    kind = "operator"
+    form = {
+        "cores": [str],
+        "exponent": int,
+        "delicate": bool,
+        "slack": float,
+        "sizes": (Nullable(float), Nullable(float)),
+        "idle": [bool],
+    }
+
+    @classmethod
+    def of(
+        cls,
+        cores: Sequence[Tensor | Array],
+        exponent: int = 0,
+        lossless_only: bool = False,
+        operator_error: float = 0.0,
+    ) -> Apply:
+        """From cores of any scale."""
+        unit, shifts = zip(*map_distinct(_extract_exponent, cores))
+        return cls(list(unit), exponent + sum(shifts), lossless_only, operator_error)
+
+    def times(self, factor: complex) -> Apply:
+        """A multiple of the operator."""
+        if factor == 1:
+            return self
+        exponent = max(math.frexp(abs(factor))[1] - 1, -1000)
+        cores = [self.cores[0] * (factor * 2.0**-exponent), *self.cores[1:]]
+        cores = map_distinct(lambda core: core.to(cores[0].dtype), cores)
+        return replace(self, cores=cores, exponent=self.exponent + exponent)
+
+    def operator(self, dtype: torch.dtype, device: torch.device) -> tuple[Operator, int]:
+        if (found := self._converted.get((dtype, device))) is None:
+            with torch.inference_mode(False):  # what is kept must be fit for autograd later
+                pairs = zip(self.cores, self.idle)
+                found = [None if idle else to_device(core, dtype, device) for core, idle in pairs]
+            self._converted[dtype, device] = found
+        return found, self.exponent
+
+    @cached_property
+    def _converted(self) -> dict[tuple[torch.dtype, torch.device], Operator]:
+        return {}
+
+    def multiply(self, cores: Cores, goal: Truncation) -> Approximation:
+        if not self.is_stage:
+            return Approximation(cores, 0.0, self.operator_error)
+        result = super().multiply(cores, goal)
+        if self.operator_error and goal.tol:
+            # Cancellation magnifies the operator's own error as much as it does the rounding error.
+            growth = result.roundoff_error / sweep_roundoff(dtype_of(cores), len(self.cores))
+            cause = OPERATOR_ERROR if worst(growth) < _MAGNIFIED else ""
+            result.add_error(growth * self.operator_error, cause)
+            if self.entry_error and result.log_norm is not None:
+                self._count_dropped(result, rough_log_norm(cores), result.log_norm)
+        return result
+
+    def _count_dropped(self, result: Approximation, before: Errors, after: Errors) -> None:
+        """What compression dropped leaves no trace in the sweep, but is bounded by the norms."""
+        lost = math.log2(self.operator_error) + before - np.maximum(after, -1e9)
+        known = np.maximum(result.roundoff_error, 1e-300)
+        # The norm is at hand, and the typical gain, which is no larger, is measured only if needed.
+        if worst(lost + self.rough_gain - np.log2(known)) > math.log2(_MAGNIFIED):
+            error = np.exp2(np.minimum(lost + self.typical_gain, 0))
+            result.add_error(error * (error > _MAGNIFIED * known), _DROPPED)
+
+    def adjoint(self) -> Apply:
+        step = replace(self, cores=operators.adjoint(self.cores))
+        return step.changed(**{k: v for k, v in vars(self).items() if k in ("norms", "idle")})
+
+    def to_operator(self) -> Apply:
+        dtype = with_complex(torch.float64, self.is_complex)
+        return replace(self, cores=[from_numpy(to_numpy(core)).to(dtype) for core in self.cores])
+
+    def perturbed(self, generator: np.random.Generator) -> Step:
+        if not self.entry_error:
+            return self
+        size = max(self.entry_error, self.operator_error / math.sqrt(len(self.cores)))
+        errors = [size * from_numpy(generator.normal(size=shape)) for shape in self.shapes]
+        cores = [c + to_device(e, c.dtype, c.device) * (c != 0) for c, e in zip(self.cores, errors)]
+        return replace(self, cores=cores).changed(norms=self.norms, idle=self.idle)
+
+    def record(self, writer: Writer) -> Record:
+        norms = (self.rough_norm, self.rough_norm) if writer.alone else self.norms
+        return {
+            "cores": [writer.constant(core) for core in self.cores],
+            "exponent": self.exponent,
+            "delicate": self.lossless_only,
+            "slack": self.operator_error,
+            "sizes": [size if math.isfinite(size) else None for size in norms],
+            "idle": list(self.idle),
+        }
+
+    @classmethod
+    def from_record(
+        cls, record: Record, tensors: Mapping[str, Tensor], earlier: list[Step]
+    ) -> Step:
+        cores = [tensors[name] for name in record["cores"]]
+        step = cls(cores, record["exponent"], record["delicate"], record["slack"])
+        norms = tuple(-math.inf if size is None else size for size in record["sizes"])
+        return step.changed(norms=norms, idle=tuple(record["idle"]))  # so that no core is read
+
+    def check(self, what: str) -> None:
+        true = Apply(check_cores(self.cores, (4,), "(left, out, in, right)", what)).idle
+        require(
+            len(self.idle) == len(true) and all(a <= b for a, b in zip(self.idle, true)),
+            f"{what} skips a site that is not idle",
+        )
+        require(
+            self.operator_error >= 0 and math.isfinite(self.exponent) and self.norms[0] < math.inf,
+            f"{what} has a scale or an error out of range",
+        )
+
+    @cached_property
+    def shapes(self) -> Sequence[Sequence[int]]:
+        return [core.shape for core in self.cores]
+
+    @cached_property
+    def idle(self) -> tuple[bool, ...]:
+        return tuple(map_distinct(_is_identity, self.cores))
+
+    @cached_property
+    def norms(self) -> tuple[float, float]:
+        """log2 of the cores' norm as an operator, and of their largest entry; both estimates."""
+        return operator_norm(map_distinct(to_numpy, self.cores))
+
+    @cached_property
+    def rough_norm(self) -> float:
+        """`norms[0]`, or what compression saw of it in passing, which may be a few bits low."""
+        return self.norms[0]
+
+    @cached_property
+    def typical_gain(self) -> float:
+        """log2 of how much it magnifies white noise."""
+        frobenius = float(rough_log_norm(operators.as_state(self.cores)))
+        return frobenius + self.exponent - sum(map(math.log2, self.sites[0])) / 2
+
+    @property
+    def rough_gain(self) -> float:
+        """`gain`, from `rough_norm`."""
+        return self.rough_norm + self.exponent
+
+    @property
+    def gain(self) -> float:
+        return self.norms[0] + self.exponent
+
+    @property
+    def error(self) -> float:
+        return self.operator_error
+
+    @property
+    def entry_error(self) -> float:
+        return EPS if self.operator_error and not self.lossless_only else 0.0
+
+    @cached_property
+    def is_complex(self) -> bool:
+        return self.cores[0].is_complex()
+
+    @property
+    def is_stage(self) -> bool:
+        """Gates that cancel leave an identity that only carries their error."""
+        return not (self.operator_error and not self.exponent and all(self.idle))
+
+    @property
+    def truncates(self) -> bool:
+        return self.is_stage
+
+
+def _extract_exponent(core: Tensor | Array) -> tuple[Tensor, int]:
+    array = to_numpy(core) if isinstance(core, Tensor) else core
+    shift = max(math.frexp(np.abs(array).max())[1] - 1, -1000)
+    return from_numpy(array * 2.0**-shift if shift else array), shift
+
+
+def _is_identity(core: Tensor) -> bool:
+    if core.shape != (1, d := core.shape[1], d, 1):
+        return False
+    matrix = to_numpy(core)[0, :, :, 0]
+    return int(np.count_nonzero(matrix)) == d and bool((matrix.diagonal() == 1).all())
+
+
+def scaling(dims: Sequence[int], factor: complex) -> list[Step]:
+    """Multiplication by a number."""
+    return [] if factor == 1 else [Apply(operators.identity(dims)).times(factor)]
+
+
+def inexact_identity(dims: Sequence[int], error: float) -> list[Step]:
+    """What counts the `error` of a rewrite, unless rounding alone would make as much."""
+    return [Apply(operators.identity(dims), 0, True, error)] if error > 4 * EPS else []

@@ -1,0 +1,97 @@
+"""The step that moves a state's legs to other sites."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from ...tt.budget import Approximation, Truncation
+from ...tt.cores import Cores
+from ...tt.permutation import Permutation, permutation_operator, permutation_rank
+from ...tt.permute import permute
+from ...tt.rounding import round_cores
+from ...tt.site_order import permute_digits
+from ..flow import Flow
+from ..fusion import check_operator_rank
+from .apply import Apply
+from .base import CostModel, Record, Step, Writer, require
+
+MOVE_FORM = ([[int]], [[int]], [int])
+
+
+@dataclass(frozen=True, eq=False)
+class Move(Step):
+    """Move the state's legs to other sites."""
+
+    move: Permutation
+    kind = "reorder"
+    form = {"move": MOVE_FORM}
+
+    def run(self, flow: Flow, goal: Truncation) -> Flow:
+        if not self.truncates:
+            return replace(flow, cores=permute(flow.cores, self.move, goal).cores)
+        flow = flow.after(permute(flow.cores, self.move, flow.between))
+        # Exchanges leave the bonds that they pass only once above their least ranks.
+        return flow if goal is flow.between else flow.after(round_cores(flow.cores, goal))
+
+    def run_exactly(self, cores: Cores) -> Approximation:
+        return permute(cores, self.move, Truncation(0.0))
+
+    def run_dense(self, vector: Tensor) -> Tensor:
+        before, after = ([leg for site in side for leg in site] for side in self.move.sides)
+        dims, order = [self.move.dims[leg] for leg in before], list(map(before.index, after))
+        return permute_digits(vector, dims, order).reshape(vector.shape)
+
+    def cost(self, model: CostModel, rank: int) -> float:
+        return model.reorder(self.move, rank)
+
+    def adjoint(self) -> Step:
+        return replace(self, move=self.move.reversed())
+
+    def to_operator(self) -> Apply:
+        check_operator_rank(permutation_rank(self.move))
+        return Apply(permutation_operator(self.move))
+
+    def record(self, writer: Writer) -> Record:
+        return {"move": move_record(self.move)}
+
+    @classmethod
+    def from_record(
+        cls, record: Record, tensors: Mapping[str, Tensor], earlier: list[Step]
+    ) -> Step:
+        return cls(move_from(record["move"]))
+
+    def check(self, what: str) -> None:
+        move = self.move
+        known = all(0 <= g < len(move.dims) for side in move.sides for site in side for g in site)
+        require(known and all(d >= 1 for d in move.dims), f"{what} moves a leg that has no size")
+        old, new = (sorted(g for site in move.solid(side) for g in site) for side in move.sides)
+        require(
+            all(move.sides) and old == new == sorted(set(old)), f"{what} loses or repeats a leg"
+        )
+
+    @property
+    def sites(self) -> tuple[Sequence[int], Sequence[int]]:
+        return self.move.sizes(self.move.source), self.move.sizes(self.move.target)
+
+    @property
+    def untouched(self) -> Sequence[bool]:
+        return [a == b for a, b in zip(*map(self.move.solid, self.move.sides))]
+
+    @property
+    def truncates(self) -> bool:
+        return self.move.plan()[2] > 0
+
+
+def move_record(move: Permutation) -> list[Any]:
+    """JSON for a move."""
+    return [list(map(list, move.source)), list(map(list, move.target)), list(move.dims)]
+
+
+def move_from(record: list[Any]) -> Permutation:
+    """The inverse of `move_record`."""
+    source, target, dims = record
+    return Permutation(tuple(map(tuple, source)), tuple(map(tuple, target)), tuple(dims))

@@ -1,0 +1,129 @@
+"""What a result's error means, found by running the same steps on probes.
+
+An input's own error is rough where the input is smooth, so a difference magnifies it. And a result
+that is lost in rounding may be a true zero, which deserves no warning.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..axes.axis import digit_weights
+from ..axes.layout import Layout, named_axes, site_dims
+from ..backend.arrays import Array, from_numpy, to_device
+from ..ir.masks import zero_padding
+from ..ir.steps.apply import Apply
+from ..ir.steps.constant import Constant
+from ..ir.steps.trainable import TrainableMPO
+from ..tt.algebra import direct_sum, hadamard
+from ..tt.apply.product import multiply_cores
+from ..tt.budget import Approximation, Errors, Truncation, worst
+from ..tt.cores import Cores, dtype_of
+from ..tt.measure import log_norm, rough_log_norm
+from .execute import Runner
+
+MAGNIFIED = 8  # below this factor, an input's error is the input's affair
+_ROUGHLY = Truncation(0.1, 64)  # only the size of a probe's result matters
+_EVEN = 0.03  # the share of an input's error that is taken to lie evenly, however faint it is there
+_RESOLVED = 1e-3  # the relative error of a result that stands well above rounding
+
+
+class Diagnosis:
+    """Answers for one list of steps on one layout."""
+
+    def __init__(self, runner: Runner, layout: Layout) -> None:
+        self.runner, self.layout = runner, layout
+
+    def magnification(
+        self, cores: Cores, result: Approximation, error: float, tol: float
+    ) -> Errors:
+        """How many times the steps magnify the relative `error` of `cores`, if that matters."""
+        if result.log_norm is None:
+            return 0.0
+        before = rough_log_norm(cores)
+        shrinks = worst(before - np.maximum(result.log_norm, before - 2000))
+        matters = math.log2(max(MAGNIFIED, tol / error / 2)) - shrinks
+        if self._bound() <= matters or self._noise_gain(cores) <= matters:
+            return 0.0
+        noise = self._noise(cores)
+        local = self._gain(hadamard([core.to(dtype_of(noise)) for core in cores], noise))
+        gain = np.logaddexp2(local, self._noise_gain(cores) + math.log2(_EVEN))
+        factor = np.exp2(np.minimum(gain + before - np.maximum(result.log_norm, -1e9), 500))
+        found: Errors = factor * (factor > MAGNIFIED) * (result.log_norm > -math.inf)
+        return found
+
+    def _bound(self) -> float:
+        return sum(step.gain for step in self.runner.steps)
+
+    def _noise_gain(self, cores: Cores) -> float:
+        if "known" not in vars(self) or any(
+            isinstance(s, TrainableMPO) for s in self.runner.leaves
+        ):
+            self.known = float(self._gain(self._noise(cores)))
+        return self.known
+
+    def _noise(self, like: Cores) -> list[Tensor]:
+        """A train of rank 1 whose entries, and whose spectrum on each site, are all of size 1."""
+        signs = np.random.default_rng(0).choice([-1j, 1j], len(like))
+        steps = [(np.arange(d), d) for d in site_dims(self.layout)]
+        return _rank_one(
+            [np.exp(s * np.pi * j * (j + d % 2) / d) for s, (j, d) in zip(signs, steps)], like
+        )
+
+    def _gain(self, cores: Cores) -> Errors:
+        with torch.no_grad():
+            probe = zero_padding(cores, self.layout)
+            after = self.runner(probe, _ROUGHLY).cores
+            if any(isinstance(step, Constant) for step in self.runner.leaves):
+                first, *rest = self.runner([0 * probe[0], *probe[1:]], _ROUGHLY).cores
+                after = direct_sum([after, [-first, *rest]])
+        gain: Errors = log_norm(after) - np.maximum(log_norm(probe), -1e9)
+        return gain
+
+    def is_true_zero(self, cores: Cores, reduces: bool) -> bool:
+        """Whether the steps would have shown a value, had the input changed once over its range."""
+        with torch.no_grad():
+            if self._kills_constant(cores):
+                return True
+            wave = _rank_one(self._wave(), cores)
+            base: Cores = [core.to(dtype_of(wave)) for core in cores]
+            if reduces:  # a sum of the input itself is still zero after most changes
+                base = multiply_cores(base, [core.conj() for core in base], Truncation(1e-14)).cores
+            probe = direct_sum([base, hadamard(base, wave)])
+            goal = Truncation(_RESOLVED / 10, _ROUGHLY.max_rank)
+            return worst(self.runner(probe, goal).roundoff_error) < _RESOLVED
+
+    def _kills_constant(self, cores: Cores) -> bool:
+        """Whether one exact gate maps a constant to exactly zero, which holds at any size."""
+        steps = self.runner.steps
+        if (
+            len(steps) > 1
+            or not isinstance(steps[0], Apply)
+            or steps[0].error
+            or steps[0].gates[1:]
+        ):
+            return False
+        if not all(bool((core == core[..., :1, :]).all()) for core in cores):
+            return False
+        ones = [cores[0].new_ones(1, d, 1) for d in site_dims(self.layout)]
+        return bool(log_norm(steps[0].run_exactly(ones).cores) == -math.inf)
+
+    def _wave(self) -> list[Array]:
+        """One period along every axis."""
+        sites = []
+        for site in self.layout.sites:
+            turns = np.zeros(1)
+            for name, position in site:
+                axis = named_axes(self.layout)[name]
+                step = digit_weights(axis)[position] / axis.size
+                turns = np.add.outer(turns, step * np.arange(axis.bases[position])).ravel()
+            sites.append(np.exp(2j * np.pi * turns))
+        return sites
+
+
+def _rank_one(sites: Sequence[Array], like: Cores) -> list[Tensor]:
+    dtype, device = dtype_of(like).to_complex(), like[0].device
+    return [to_device(from_numpy(site[None, :, None]), dtype, device) for site in sites]

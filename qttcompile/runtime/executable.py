@@ -1,0 +1,104 @@
+"""Steps between two layouts, applied to a state or to a dense array."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..axes.layout import Layout, site_dims
+from ..backend.arrays import epsilon
+from ..backend.inputs import as_tensor
+from ..backend.precision import full_precision
+from ..common.errors import LayoutError, LimitError, warn_accuracy
+from ..common.settings import settings
+from ..ir.route import check_same_array, route
+from ..ir.steps.base import Step, run_dense
+from ..ir.steps.oversized import overflow
+from ..trains.state import State, make_state
+from ..trains.train import cores_of, inherit, known_error
+from ..tt.budget import Approximation, Truncation, sweep_roundoff, worst
+from ..tt.cores import dtype_of, fit_sites
+from ..tt.site_order import from_sites, to_sites
+from .diagnose import Diagnosis
+from .execute import Runner
+
+_NARROWED = "the program's constants were cast to a lower precision. Compile it again"
+_WELL_PAST = 2  # times tol: an input's error is known only roughly
+
+
+class Executable:
+    """What a `Program` or `run` calls. `precision` is the coarsest that its constants have had."""
+
+    def __init__(
+        self, steps: Sequence[Step], in_layout: Layout, out_layout: Layout, precision: float = 0.0
+    ) -> None:
+        self.steps, self.in_layout, self.out_layout = steps, in_layout, out_layout
+        self.precision, self.runner = precision, Runner(steps)
+        self.diagnosis = Diagnosis(self.runner, in_layout)
+
+    @full_precision
+    def __call__(self, state: Any, tol: Any, max_rank: Any) -> Any:
+        """The result for a `State`, within `tol`, or for a dense array."""
+        if not isinstance(state, State):
+            return self._on_dense(state, tol, max_rank)
+        if state.layout is not self.in_layout and state.layout != self.in_layout:
+            check_same_array(state.layout, self.in_layout, "program")
+            steps = route(state.layout, self.in_layout, settings.rank_limit)
+            if reason := overflow(steps, settings.rank_limit):
+                raise LimitError(reason)
+            whole = Executable([*steps, *self.steps], state.layout, self.out_layout, self.precision)
+            return whole(state, tol, max_rank)
+        cores = cores_of(state)
+        goal = Truncation.of(tol, max_rank, dtype_of(cores))
+        result = self.runner(cores, goal)
+        result.cores = fit_sites(result.cores, site_dims(self.out_layout))
+        self._note_precision(result)
+        return inherit(
+            make_state(result.cores, self.out_layout, self._check(state, result, goal)), state
+        )
+
+    def _check(self, state: State, result: Approximation, goal: Truncation) -> Tensor | float:
+        """The result's error, after any warning that it deserves."""
+        if goal.tol and worst(result.roundoff_error) >= 1 and not result.cause:
+            reduces = len(self.out_layout.axes) < len(self.in_layout.axes)
+            lost = bool(np.all(result.roundoff_error >= 1))
+            if lost and self.diagnosis.is_true_zero(cores_of(state), reduces):
+                return 1.0
+        if not goal.tol or not (known := known_error(state)):
+            return result.check(goal, "program")
+        factor = worst(self.diagnosis.magnification(cores_of(state), result, known, goal.tol))
+        if factor * known <= max(_WELL_PAST * goal.tol, worst(result.roundoff_error)):
+            return math.hypot(float(result.check(goal, "program")), factor * known)
+        error = min(math.hypot(factor * known, worst(result.errors())), 1.0)
+        wanted = goal.tol / factor
+        cure = (
+            f"Make the input with tol={wanted:.0e}, or exactly"
+            if wanted > sweep_roundoff(state.dtype, len(cores_of(state)))
+            else "No input is accurate enough for that: difference a coarser grid, or sample the "
+            "derivative itself"
+        )
+        warn_accuracy(
+            f"program: the error is about {error:.1e}, above tol={goal.tol:g}: the input's own "
+            f"error of {known:.1e} is magnified about {factor:.0e} times. {cure}."
+        )
+        return error
+
+    def _on_dense(self, array: Any, tol: Any, max_rank: Any) -> Tensor:
+        remote = isinstance(array, Tensor) and not array.is_cpu  # checking it would wait for it
+        tensor = as_tensor(array, "program: the input", finite=not remote)
+        shape, notes = self.in_layout.shape, Approximation([tensor])
+        if tensor.ndim < len(shape) or tensor.shape[tensor.ndim - len(shape) :] != shape:
+            raise LayoutError(
+                f"program: expected an array of shape {shape}, after any batch dimensions, "
+                f"got {tuple(tensor.shape)}"
+            )
+        self._note_precision(notes)
+        notes.check(Truncation.of(tol, max_rank, tensor.dtype), "program")
+        vector = run_dense(self.steps, to_sites(tensor, self.in_layout).clone())
+        return from_sites(vector, self.out_layout)
+
+    def _note_precision(self, result: Approximation) -> None:
+        if self.precision > epsilon(dtype_of(result.cores)):
+            result.add_error(self.precision, _NARROWED)

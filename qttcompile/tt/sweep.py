@@ -1,0 +1,77 @@
+"""The sweep driver: a train that knows its orthogonality centre, and moves it bond by bond.
+
+A split factors a matrix into a basis, which stays on its site, and coefficients, which move on. QR
+gives a canonical form, a truncated SVD gives rounding, and elimination gives exact compression.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, Self, TypeVar
+
+from torch import Tensor
+
+from ..backend.arrays import eye_like
+from ..backend.decompose import qr
+from .cores import Cores
+from .scaling import extract_exponent, normalize
+
+M = TypeVar("M", bound=Any)  # a tensor or a NumPy array
+Split = Callable[[M], tuple[M, M]]
+
+
+class Chain(Generic[M]):
+    """Cores `(*batch, left, d, right)`. Those on either side of `centre` are bases of a split."""
+
+    def __init__(self, cores: Sequence[M], centre: int = 0) -> None:
+        self.cores, self.centre = list(cores), centre % len(cores)
+
+    def sweep(
+        self, site: int, split: Split[M], multiply: Callable[[M, M], M] = operator.matmul
+    ) -> Self:
+        """Move the centre to `site`, splitting each bond on the way."""
+        cores, site = self.cores, site % len(self.cores)
+        for k in range(self.centre, site):
+            *batch, left, d, right = cores[k].shape
+            basis, rest = split(cores[k].reshape(*batch, left * d, right))
+            after = multiply(rest, cores[k + 1].reshape(*batch, right, -1))
+            cores[k] = basis.reshape(*batch, left, d, -1)
+            cores[k + 1] = after.reshape(*batch, -1, *cores[k + 1].shape[-2:])
+        for k in range(self.centre, site, -1):
+            *batch, left, d, right = cores[k].shape
+            basis, rest = split(cores[k].reshape(*batch, left, d * right).swapaxes(-1, -2))
+            before = multiply(cores[k - 1].reshape(*batch, -1, left), rest.swapaxes(-1, -2))
+            cores[k] = basis.swapaxes(-1, -2).reshape(*batch, -1, d, right)
+            cores[k - 1] = before.reshape(*cores[k - 1].shape[:-1], -1)
+        self.centre = site
+        return self
+
+
+class QRSplit:
+    """Orthonormal bases. It takes the scale out of the coefficients, and keeps count of it."""
+
+    def __init__(self, exponent: Tensor) -> None:
+        self.exponent = exponent
+        self.factors: list[tuple[Tensor, Tensor]] = []  # each bond's R, and the exponent so far
+
+    def __call__(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        matrix, shift = extract_exponent(matrix)
+        basis, factor = qr(matrix)
+        self.exponent = self.exponent + shift
+        self.factors.append((factor, self.exponent))
+        return basis, factor
+
+
+def orthogonalize(cores: Cores, centre: int) -> tuple[Chain[Tensor], Tensor]:
+    """The canonical form with its norm on the first (0) or last (-1) site, and its exponent."""
+    unit, exponent = normalize([core.detach() for core in cores])
+    split = QRSplit(exponent)
+    chain = Chain(unit, -1 - centre).sweep(centre, split)
+    chain.cores[centre], shift = extract_exponent(chain.cores[centre], 3)
+    return chain, split.exponent + shift
+
+
+def exact_split(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The matrix and an identity, with the smaller bond between them. Autograd sees through it."""
+    *batch, rows, columns = matrix.shape
+    unit = eye_like(min(rows, columns), matrix).expand(*batch, -1, -1)
+    return (unit, matrix) if rows < columns else (matrix, unit)
