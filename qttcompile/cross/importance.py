@@ -14,7 +14,7 @@ from ..backend.arrays import Array
 from .sampler import Sampler
 
 LIGHTEST = 1e-100  # the least weight, whose square is still a float
-_UNIFORM = 384
+UNIFORM = 384  # the first points of every survey are uniform
 _THOROUGH, _BRIEF = 48, 6  # points near an anchor of either kind
 _WHOLE = 0.25  # the chance that a box of independent sides spans a given axis
 
@@ -65,6 +65,7 @@ class ImportanceSampler:
 
     def __init__(self, sampler: Sampler, generator: np.random.Generator) -> None:
         self.sampler, self.generator = sampler, generator
+        self.single = max(math.exp(-math.log(sampler.total) / 2), LIGHTEST)  # one point's weight
         sizes = sampler.sizes.tolist()
         self.bits = _bit_lengths(sampler.sizes)
         self.levels = int(self.bits.max()) + 1
@@ -98,8 +99,8 @@ class ImportanceSampler:
         levels = np.where(cube, levels[:, :1], levels * (generator.random(levels.shape) > _WHOLE))
         sides = self.sides[levels, np.arange(len(sizes))]
         near = (centres - sides // 2 + _below(sides, generator)) % sizes
-        points = np.concatenate([uniform(sizes, _UNIFORM, generator), near])
-        density = np.logaddexp2(self._density(points, anchors, counts), math.log2(_UNIFORM))
+        points = np.concatenate([uniform(sizes, UNIFORM, generator), near])
+        density = np.logaddexp2(self._density(points, anchors, counts), math.log2(UNIFORM))
         return Samples.at(self.sampler, points, np.maximum(np.exp2(-density / 2), LIGHTEST))
 
     def zoomed(self, starts: Array) -> Samples:
@@ -128,8 +129,7 @@ class ImportanceSampler:
             values[active, ::2] = found[each[:, None], best[:, None] + np.arange(3)]
             unread[active, ::2] = False
         points = lines.reshape(-1, len(sizes))
-        weight = max(math.exp(-math.log(self.sampler.total) / 2), LIGHTEST)
-        return Samples.at(self.sampler, points, np.full(len(points), weight))
+        return Samples.at(self.sampler, points, np.full(len(points), self.single))
 
     def _density(self, points: Array, anchors: Array, counts: Array) -> Array:
         """The density at `points` of `counts` draws near `anchors`."""

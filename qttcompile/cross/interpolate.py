@@ -12,7 +12,7 @@ import torch
 from ..axes.layout import Layout, site_dims
 from ..axes.points import as_points
 from ..backend.arrays import Array, from_numpy, to_numpy
-from ..common.errors import InputError
+from ..common.errors import InputError, warn_accuracy
 from ..common.settings import check_limit, settings
 from ..ir.masks import zero_padding
 from ..tt.budget import Approximation, Truncation
@@ -23,37 +23,58 @@ from ..tt.measure import entries
 from ..tt.rounding import round_cores
 from ..tt.scaling import balance
 from ..tt.site_order import to_sites
-from .importance import LIGHTEST, ImportanceSampler, Samples
+from .climb import climb, scout
+from .importance import LIGHTEST, UNIFORM, ImportanceSampler, Samples
 from .leverage import leverage_samples
 from .row_basis import Cut
-from .sampler import WHAT, Sampler
+from .sampler import CoordinateSampler, Sampler
 from .sweep import Sweep, cross_sweep
 
 _SMALL = 2**12  # up to this size, reading every point takes fewer calls than sweeping
-_MEDIUM = 2**20  # and up to this one it is the way out when sweeps are slow to converge
+_MEDIUM = 2**26  # and up to this one all are read once sweeps have cost nearly as much
 _SLACK = 10  # times tol, for the error at one of the caller's pivots
 _AIM = 0.5  # of tol, for the interpolation; the rest is left for rounding and for sampling error
 _SWEEPS = 40
 _ZOOMS = (32, 128, 256, 1024)  # searches for jumps, in the first tests and in all later ones
+_EFFORTS = {1: 16, 2: 128}  # of the wider searches for hints, by the test that brings them
 _PATIENCE = 4  # sweeps that improve nothing
 _USELESS = 0.1  # an error at which a result is not worth returning
 _ANCHORS = 128  # of the caller's pivots, in one survey
+_FAINT = 1e-6  # of the largest sample; where most are fainter, f is made of peaks
+_OUTLIER = 100  # times the usual error, at a sample that may lie on the foot of a missed peak
 
 
 def cross_interpolate(
     f: Callable[..., Any], layout: Layout, domain: Any, tol: Any, max_rank: Any, pivots: Any
 ) -> tuple[Cores, float]:
     """The cores of `f` on `layout`, and their estimated relative error."""
+    sampler = CoordinateSampler(f, layout, domain)
+    result, goal = interpolate(sampler, tol, max_rank, pivots)
+    return result.cores, float(result.check(goal, sampler.what))
+
+
+def interpolate(
+    sampler: Sampler, tol: Any, max_rank: Any, pivots: Any, small: int = _SMALL, blank: bool = False
+) -> tuple[Approximation, Truncation]:
+    """A train for `sampler`, and what was asked of it.
+
+    An array of up to `small` points is read whole. With `blank`, zeros alone are no surprise.
+    """
     Truncation.of(tol, max_rank, torch.float64)  # refuse bad arguments before f is called
-    sampler = Sampler(f, layout, domain)
-    columns = as_points([] if pivots is None else pivots, layout, f"{WHAT}: pivots")
+    layout = sampler.layout
+    columns = as_points([] if pivots is None else pivots, layout, f"{sampler.what}: pivots")
     given = np.array(columns, sampler.integers).reshape(len(layout.axes), -1 if columns else 0).T
-    search = _Search(sampler, given, tol, max_rank) if sampler.total > _SMALL else None
+    search = _Search(sampler, given, tol, max_rank) if sampler.total > small else None
     if search is None or (found := search.converged()) is None:
-        result, goal = _from_every_point(sampler, given, tol, max_rank)
-    else:
-        result, goal = search.finished(*found), search.goal
-    return result.cores, float(result.check(goal, WHAT))
+        return _from_every_point(sampler, given, tol, max_rank)
+    if search.blank and not blank:
+        warn_accuracy(
+            f"{sampler.what}: f was zero at every point that was sampled"
+            f"{', apart from its pivots' if search.given.values.any() else ''}, so the result is "
+            "zero there and everywhere between. If f is nonzero elsewhere, name such points in "
+            "pivots."
+        )
+    return search.finished(*found), search.goal
 
 
 def _from_every_point(
@@ -61,8 +82,7 @@ def _from_every_point(
 ) -> tuple[Approximation, Truncation]:
     """From the value at every point."""
     layout = sampler.layout
-    points = np.indices(layout.shape).reshape(len(layout.axes), sampler.total).T
-    values = sampler(points.astype(sampler.integers)).reshape(layout.shape)
+    values = sampler.everywhere()
     dense, size = from_numpy(values).to(sampler.dtype), _norm(values.ravel() / sampler.total**0.5)
     vector, goal = to_sites(dense, layout), Truncation.of(tol, max_rank, dense.dtype)
     result = tt_svd(vector, site_dims(layout), goal)
@@ -95,9 +115,19 @@ class _Search:
     def __init__(self, sampler: Sampler, pivots: Array, tol: Any, max_rank: Any) -> None:
         self.sampler, self.generator = sampler, np.random.default_rng(0)
         self.survey = ImportanceSampler(sampler, self.generator)
-        self.pivots = pivots
+        self.pivots, self.efforts = pivots, dict(_EFFORTS)
         self.landmarks = np.stack([0 * sampler.sizes, sampler.sizes // 2])
-        first = self.survey.around(self._anchors(), pivots[:0])
+        self.hints = self._guards(sampler.hints(1, self.generator))
+        first = self.survey.around(self._anchors(), self._some_hints())
+        heights = np.abs(first.join(self.hints).values)
+        if np.median(heights[:UNIFORM]) <= _FAINT * heights.max():
+            tops = scout(sampler, self.generator)
+            self.landmarks = np.concatenate([self.landmarks, tops])
+            self.hints = self.hints.join(self._guards(tops))
+            first = self.survey.around(self._anchors(), self._some_hints())
+        self.blank = True  # whether f has been zero at all samples but the pivots
+        first = first.join(self.hints)
+        self._note(first)
         sizes = np.abs(first.values) * first.weights
         self.size = _norm(sizes)  # the root mean square of f
         self.goal = Truncation.of(tol, max_rank, sampler.dtype)
@@ -114,6 +144,27 @@ class _Search:
         anchors = [self.landmarks, self.generator.permutation(self.pivots)[:_ANCHORS], *found]
         return np.concatenate(anchors)
 
+    def _some_hints(self) -> Array:
+        return self.generator.permutation(self.hints.points)[:32]
+
+    def _guards(self, points: Array) -> Samples:
+        """Samples that stand for no point but their own."""
+        return Samples.at(self.sampler, points, np.full(len(points), self.survey.single))
+
+    def _note(self, samples: Samples) -> None:
+        if self.blank:
+            seen = set(map(tuple, samples.points[samples.values != 0].tolist()))
+            self.blank = seen <= set(map(tuple, self.pivots.tolist()))
+
+    def _climbed(self, sweep: Sweep, starts: Array) -> Samples:
+        """Samples at and around the greatest errors that `starts` lead to."""
+
+        def error(points: Array) -> Array:
+            return np.asarray(np.abs(sweep.at(self.sampler.digits(points)) - self.sampler(points)))
+
+        tops = climb(error, starts, self.sampler.sizes)
+        return self._guards(tops).join(self.survey.around(tops, tops[:0]))
+
     def _pinned(self) -> Samples:
         """The caller's pivots, weighted so that each is met to `tol`, however little it weighs."""
         size = self.size or float(np.abs(self.given.values).max(initial=0)) or 1.0
@@ -127,13 +178,26 @@ class _Search:
         """
         zooms = _ZOOMS[min(number, len(_ZOOMS) - 1)]
         marks = self.sampler.points(leverage_samples(sweep.train, max(zooms, 64), self.generator))
+        if (effort := self.efforts.pop(number, 0)) and len(
+            more := self.sampler.hints(effort, self.generator)
+        ):
+            self.hints = self.hints.join(self._guards(more))
+        if len(self.hints.points):
+            marks = np.concatenate([marks, self._some_hints()])
         guards = self.survey.zoomed(self.generator.permutation(marks)[:zooms])
         marks = np.concatenate([self.generator.permutation(marks)[:48], guards.points[2::5][:128]])
         fresh = self.survey.around(self._anchors(self.held.points[-4:]), marks)
-        samples = fresh.join(guards, self.known, self._pinned())
-        count, new = len(fresh.points), len(fresh.points) + len(guards.points)
-        sizes = np.abs(samples.values) * samples.weights
-        misses = np.abs(sweep.at(samples.digits) - samples.values) * samples.weights
+        samples = fresh.join(guards, self.hints, self.known, self._pinned())
+        errors, count = np.abs(sweep.at(samples.digits) - samples.values), len(fresh.points)
+        starts = np.argsort(errors[:UNIFORM])[-4:]
+        usual = max(np.quantile(errors[:UNIFORM], 0.9), self.size * np.finfo(np.float64).eps)
+        if len(starts := starts[errors[starts] > _OUTLIER * usual]):
+            tops = self._climbed(sweep, fresh.points[starts])
+            samples = fresh.join(tops, samples.take(slice(count, None)))
+            errors = np.insert(errors, count, np.abs(sweep.at(tops.digits) - tops.values))
+        self._note(samples)
+        new = len(errors) - len(self.known.points) - len(self.given.points)
+        sizes, misses = np.abs(samples.values) * samples.weights, errors * samples.weights
         self.size = max(_norm(sizes[:count]), float(sizes[: new + len(self.known.points)].max()))
         # A point that is known to be wrong counts even if the fresh samples miss it.
         missed = max(_norm(misses[:count]), float(misses[count:].max()))
@@ -164,7 +228,7 @@ class _Search:
             size, error = self.size, self._tested(sweep, number)
             if error <= aim and number > 1:
                 error = self._tested(sweep, number + 1)
-            if error > aim and self.sampler.total <= min(_MEDIUM, 4 * self.sampler.calls):
+            if self.sampler.total <= min(_MEDIUM, self.sampler.affordable):
                 return None
             if self.size > 4 * size:  # a peak has come to light, which earlier tests missed
                 least = math.inf
@@ -190,8 +254,9 @@ class _Search:
         """Treat what the limit on ranks leaves over as noise, unless that is much of `f`."""
         self.noise, limit = max(1.5 * rest, 4 * self.noise), settings.rank_limit
         if self.noise > _USELESS * self.size:
-            what = WHAT + ": f does not compress in this layout, and needs a rank of {} or more"
-            check_limit("rank_limit", limit + 1, what, "Try another layout, pass max_rank")
+            what = ": f does not compress in this layout, and needs a rank of {} or more"
+            cure = "Try another layout, pass max_rank"
+            check_limit("rank_limit", limit + 1, self.sampler.what + what, cure)
         self.cause = (
             f"f holds noise, or detail that needs ranks past the limit of {limit}. "
             "Raise tol or qtt.settings.rank_limit, or compute f more precisely"
@@ -200,7 +265,9 @@ class _Search:
     def finished(self, sweep: Sweep, error: float) -> Approximation:
         """The train, at the least ranks that keep both the tolerance and the caller's pivots."""
         if not math.isfinite(error):
-            raise InputError(f"{WHAT}: the values of f are too large to interpolate. Scale f down.")
+            raise InputError(
+                f"{self.sampler.what}: the values of f are too large to interpolate. Scale f down."
+            )
         goal, dtype = self.goal, self.sampler.dtype
         wide = torch.promote_types(dtype, torch.float64)
         cores = zero_padding(

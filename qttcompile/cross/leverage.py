@@ -38,6 +38,38 @@ def _draw(cores: list[Array], count: int, generator: np.random.Generator) -> Arr
     return digits
 
 
+def salient_points(cores: list[Array], width: int) -> Array:
+    """The sites' values `(count, sites)` where a train has needles, and where it is largest.
+
+    A partial point's leverage is at most its parent's, and those of a bond sum to its rank. So a
+    beam holds every one whose leverage is above `rank / width`, however small its values are.
+    """
+    mirrored = [core.T for core in reversed(cores)]
+    left, right = _orthonormal(cores), _orthonormal(mirrored)
+    # With the far side orthonormal instead, the same beam follows the norm.
+    heavy = [core.T for core in reversed(right)]
+    return np.concatenate([_beam(left, width), _beam(right, width)[:, ::-1], _beam(heavy, width)])
+
+
+def _beam(cores: list[Array], width: int) -> Array:
+    """The points whose partial products stay longest, from the left."""
+    vectors, choices = np.ones((1, 1)), []
+    for core in cores:
+        vectors = (vectors @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
+        lengths = np.einsum("pr,pr->p", vectors, vectors.conj()).real
+        choices.append(np.argpartition(-lengths, min(width, len(lengths)) - 1)[:width])
+        vectors = vectors[choices[-1]] / (np.sqrt(lengths.max()) or 1)
+    return trace_back(choices, [core.shape[1] for core in cores], np.arange(len(vectors)))
+
+
+def trace_back(choices: list[Array], dims: list[int], ends: Array) -> Array:
+    """The sites' values of a beam's last nodes `ends`. A choice is `parent * d + value`."""
+    digits = np.zeros((len(ends), len(dims)), np.int64)
+    for k in reversed(range(len(dims))):
+        ends, digits[:, k] = np.divmod(choices[k][ends], dims[k])
+    return digits
+
+
 def _orthonormal(cores: list[Array]) -> list[Array]:
     factor, bases = np.ones((1, 1)), []
     for core in cores:

@@ -6,7 +6,7 @@ Points are arrays `(count, axes)` of indices: int64, or Python ints where those 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,35 +20,27 @@ from ..backend.arrays import Array, from_numpy, to_numpy
 from ..backend.inputs import as_tensor
 from ..common.errors import InputError, InputTypeError
 from ..ir.masks import has_padding
+from .environments import Environments
 
-WHAT = "State.from_function"
-_BATCH = 2**20  # points in one call, which bounds the memory that f itself takes
+BATCH = 2**20  # points in one call, which bounds the memory that f itself takes
+READABLE = 2**22  # points up to which a table of all the values costs next to nothing
 
 
-class Sampler:
-    """Calls `f` with checked results, in double precision, and knows that the padding is zero."""
+class Side(NamedTuple):
+    """Partial points on one side of a bond, their weights, and their environments."""
 
-    def __init__(self, f: Callable[..., Any], layout: Layout, domain: Any) -> None:
-        if not callable(f):
-            raise InputTypeError(f"{WHAT}: f must be a function, got {f!r:.80}")
-        self.f, self.layout, self.spans = f, layout, intervals(domain, layout, WHAT)
-        for axis, span in zip(layout.axes, self.spans):
-            if span is None and axis.size > 2**63:
-                raise InputError(
-                    f"{WHAT}: the indices of axis {axis.name!r} do not fit int64. "
-                    f"Give it coordinates, as with domain={{{axis.name!r}: (0, 1)}}."
-                )
+    points: Array
+    weights: Array
+    vectors: Array
+
+
+class Grid:
+    """Converts between points and the values of the sites."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
         self.integers = object if any(padded_size(a) > 2**62 for a in layout.axes) else np.int64
         self.sizes = np.array(layout.shape, self.integers)
-        self.padded = has_padding(layout)
-        self.total, self.calls = math.prod(layout.shape), 0  # points; those evaluated so far
-        self.single = self.complex = False  # whether f has ever returned such values
-
-    @property
-    def dtype(self) -> torch.dtype:
-        """The dtype of the values so far."""
-        precision = torch.float32 if self.single else torch.float64
-        return precision.to_complex() if self.complex else precision
 
     @functools.cached_property
     def steps(self) -> list[Array]:
@@ -64,56 +56,153 @@ class Sampler:
             found.append(step)
         return found
 
+    def contains(self, points: Array) -> Array:
+        """Which of `points` are not on the padding."""
+        return np.asarray((points < self.sizes).all(1))
+
     def digits(self, points: Array) -> Array:
         """`(count, sites)`: the value of each site at each point."""
         return np.stack(site_values(list(points.T), self.layout, len(points))).T
 
     def points(self, digits: Array) -> Array:
         """The inverse of `digits`; a point on the padding becomes the nearest of the array's."""
-        found = sum(step[values] for step, values in zip(self.steps, digits.T))
+        found = sum(step.take(values, 0) for step, values in zip(self.steps, digits.T))
         return np.asarray(np.minimum(found, self.sizes - 1))
 
-    def crossed(self, rows: Array, columns: Array) -> Array:
-        """The values `(columns, rows)` at the sums of two sets of partial points."""
-        points = (columns.T[:, :, None] + rows.T[:, None]).reshape(len(self.sizes), -1).T
-        return self(points).reshape(len(columns), len(rows))
+
+class Sampler(Grid):
+    """Calls `f` with checked results, in double precision, and knows that the padding is zero."""
+
+    discount = 4  # a sweep's own work makes its points this much dearer than those read in bulk
+
+    def __init__(self, f: Callable[..., Any], layout: Layout, what: str) -> None:
+        if not callable(f):
+            raise InputTypeError(f"{what}: f must be a function, got {f!r:.80}")
+        super().__init__(layout)
+        self.f, self.what = f, what
+        self.padded = has_padding(layout)
+        self.total, self.calls = math.prod(layout.shape), 0  # points; those asked for so far
+        self.single = self.complex = False  # whether f has ever returned such values
+        self.environments = {1: Environments([]), -1: Environments([])}  # by a sweep's direction
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The dtype of the values so far."""
+        precision = torch.float32 if self.single else torch.float64
+        return precision.to_complex() if self.complex else precision
+
+    def crossed(self, rows: Side, columns: Side, way: int, bond: int) -> Array:
+        """The values `(columns, rows)` where two sets of partial points meet at a sweep's bond."""
+        return self(joined_points(rows, columns)).reshape(len(columns.points), len(rows.points))
+
+    def hints(self, effort: int, generator: np.random.Generator) -> Array:
+        """Points at which `f` is likely to have features; more of them for more `effort`."""
+        return np.zeros((0, len(self.sizes)), self.integers)
 
     def __call__(self, points: Array) -> Array:
+        self.calls += len(points)
         if not self.padded:
             return self._inside(points)
-        inside = (points < self.sizes).all(1)
-        found = self._inside(points[inside]) if inside.any() else np.zeros(0)
-        values = np.zeros(len(points), found.dtype)
-        values[inside] = found
-        return values
+        inside = self.contains(points)
+        return scatter(self._inside(points[inside]), inside)
+
+    @property
+    def affordable(self) -> float:
+        """How many points `everywhere` would read for about what the calls so far have cost."""
+        return self.calls * (self.discount if self.total <= READABLE else 1)
+
+    def everywhere(self) -> Array:
+        """The whole array."""
+        raise NotImplementedError
 
     def _inside(self, points: Array) -> Array:
-        if len(points) > _BATCH:
-            starts = range(0, len(points), _BATCH)
-            return np.concatenate([self._inside(points[k : k + _BATCH]) for k in starts])
-        self.calls += len(points)
-        result = self.f(*map(from_numpy, self._arguments(points)))
-        if isinstance(result, Tensor) and result.requires_grad:
-            result = result.detach()
-        values = to_numpy(as_tensor(result, f"{WHAT}: the result of f", finite=False))
-        if values.shape not in ((), (len(points),)):
+        raise NotImplementedError
+
+    def _checked(self, result: Any, count: int) -> Array:
+        """What `f` returned for `count` points, in double precision."""
+        values = to_numpy(as_tensor(result, f"{self.what}: the result of f", finite=False))
+        if values.shape not in ((), (count,)):
             raise InputError(
-                f"{WHAT}: f must return one value for each point, so shape ({len(points)},), "
+                f"{self.what}: f must return one value for each point, so shape ({count},), "
                 f"but returned shape {values.shape}"
             )
         self.single |= values.dtype.char in "fF"
         self.complex |= values.dtype.kind == "c"
-        wide = np.empty(len(points), np.complex128 if self.complex else np.float64)
+        wide = np.empty(count, np.complex128 if self.complex else np.float64)
         wide[:] = values
-        if not np.isfinite(wide).all():
-            k = int(np.argmin(np.isfinite(wide)))
+        return wide
+
+
+def joined_points(rows: Side, columns: Side) -> Array:
+    """The whole points that each of `columns` makes with each of `rows`."""
+    sums: Array = columns.points.T[:, :, None] + rows.points.T[:, None]
+    return sums.reshape(len(sums), -1).T
+
+
+def scatter(values: Array, inside: Array) -> Array:
+    """`values` where `inside` holds, and zero elsewhere."""
+    found = np.zeros(len(inside), values.dtype)
+    found[inside] = values
+    return found
+
+
+class CoordinateSampler(Sampler):
+    """For a function of the indices or coordinates. On a readable array no point is read twice."""
+
+    def __init__(self, f: Callable[..., Any], layout: Layout, domain: Any) -> None:
+        super().__init__(f, layout, "State.from_function")
+        self.spans = intervals(domain, layout, self.what)
+        for axis, span in zip(layout.axes, self.spans):
+            if span is None and axis.size > 2**63:
+                raise InputError(
+                    f"{self.what}: the indices of axis {axis.name!r} do not fit int64. "
+                    f"Give it coordinates, as with domain={{{axis.name!r}: (0, 1)}}."
+                )
+        size = self.total if self.total <= READABLE else 0
+        self.table, self.read = np.zeros(size), np.zeros(size, bool)
+        self.strides = np.array([math.prod(layout.shape[k + 1 :]) for k in range(len(self.sizes))])
+
+    def everywhere(self) -> Array:
+        """The whole array."""
+        if not len(self.table):
+            self.table, self.read = np.zeros(self.total), np.zeros(self.total, bool)
+        for start in range(0, self.total, BATCH):
+            self._fill(start + np.flatnonzero(~self.read[start : start + BATCH]))
+        return self.table.reshape(self.layout.shape)
+
+    def _fill(self, numbers: Array) -> None:
+        values = self._evaluate((numbers[:, None] // self.strides % self.sizes).astype(np.int64))
+        self.table = self.table.astype(np.result_type(self.table, values), copy=False)
+        self.table[numbers], self.read[numbers] = values, True
+
+    def _inside(self, points: Array) -> Array:
+        if not len(self.table):
+            return self._evaluate(points)
+        numbers = (points @ self.strides).astype(np.int64)
+        new = np.sort(numbers[~self.read[numbers]])
+        self._fill(new[np.diff(new, prepend=-1) > 0])
+        return np.asarray(self.table[numbers])
+
+    def _evaluate(self, points: Array) -> Array:
+        if not len(points):
+            return np.zeros(0)
+        if len(points) > BATCH:
+            starts = range(0, len(points), BATCH)
+            return np.concatenate([self._evaluate(points[k : k + BATCH]) for k in starts])
+        result = self.f(*map(from_numpy, self._arguments(points)))
+        if isinstance(result, Tensor) and result.requires_grad:
+            result = result.detach()
+        values = self._checked(result, len(points))
+        if not np.isfinite(values).all():
+            k = int(np.argmin(np.isfinite(values)))
             given = zip(named_axes(self.layout), self._arguments(points[k : k + 1]))
             where = ", ".join(f"{name}={column[0]}" for name, column in given)
             raise InputError(
-                f"{WHAT}: f returned {wide[k]} at {where}, index {tuple(points[k].tolist())}. "
-                "Define it there, as with torch.where, or move the domain."
+                f"{self.what}: f returned {values[k]} at {where}, index "
+                f"{tuple(points[k].tolist())}. Define it there, as with torch.where, or move the "
+                "domain."
             )
-        return wide
+        return values
 
     def _arguments(self, points: Array) -> list[Array]:
         """Fresh arrays, so that `f` may change them."""

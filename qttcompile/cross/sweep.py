@@ -13,7 +13,6 @@ the 2-norm, and a tall narrow peak is not resolved into its rounding noise.
 
 import functools
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,18 +20,12 @@ import torch
 from ..backend.arrays import Array
 from ..common.progress import progress
 from ..common.settings import check_memory
+from .environments import advance
 from .importance import LIGHTEST, Samples, uniform
 from .row_basis import Cut, RowBasis
-from .sampler import WHAT, Sampler
+from .sampler import Sampler, Side
 
 _EDGE = 0.2  # the weight of the first and last columns, between which any single jump lies
-
-
-class Side(NamedTuple):
-    """Partial points on one side of a bond, and their weights."""
-
-    points: Array
-    weights: Array
 
 
 @dataclass
@@ -58,16 +51,8 @@ class Sweep:
         """The values at points given as `(count, sites)`."""
         rows = np.ones((len(digits), 1))
         for core, values in zip(self.cores, digits.T[::-1] if self.backward else digits.T):
-            rows = _advance(rows, core, values)
+            rows = advance(rows, core, values)
         return rows[:, 0]
-
-
-def _advance(rows: Array, core: Array, values: Array) -> Array:
-    left, d, right = core.shape
-    if d > max(left, 8):
-        return np.asarray(np.einsum("pl,lpr->pr", rows, core[:, values]))
-    options = (rows @ core.reshape(left, -1)).reshape(-1, right)
-    return options.take(np.arange(0, len(options), d) + values, 0)
 
 
 def _far_ends(steps: list[Array], digits: Array) -> Array:
@@ -85,6 +70,12 @@ class _Columns:
         self.counts = np.array([len(step) for step in self.steps[::-1]], object).cumprod()[::-1]
         self.digits = np.zeros((0, len(self.steps)), int)  # of random points
         self.ends = _far_ends(self.steps, self.digits)
+        self.environments = sampler.environments[way]
+        self.tails = self.tails_of(self.digits)
+
+    def tails_of(self, digits: Array, site: int = 0) -> list[Array]:
+        """For each bond from `site` on, the environments of the far ends of `digits`."""
+        return self.environments.pull(self.environments.ends(len(digits)), site, digits)
 
     def random(self, site: int, count: int) -> Side:
         """From `site` on. A larger `count` gives the same ones and more.
@@ -96,22 +87,31 @@ class _Columns:
             digits = self.sampler.digits(points)[:, :: self.way]
             self.digits = np.concatenate([self.digits, digits])
             self.ends = np.concatenate([self.ends, _far_ends(self.steps, digits)], 1)
+            self.tails = self.tails_of(self.digits)
         found = plain = self.ends[site, :count]
-        numbers, period = np.arange(count), 1
+        numbers, period, near = np.arange(count), 1, []
         for step, values in zip(self.steps[site:], self.digits[:count].T[site:]):
             if period >= count:
                 break
             turns, cells = np.divmod(numbers, period)
-            found = found + (step[(values[cells] + turns) % len(step)] - step[values])
+            near.append((values[cells] + turns) % len(step))
+            found = found + (step[near[-1]] - step[values])
             period *= len(step)
+        vectors = self.tails[site + len(near)][:count]
+        if near:
+            vectors = self.environments.pull(vectors, site, np.array(near).T)[0]
         if self.sampler.padded:
-            found = np.where((found < self.sampler.sizes).all(1, keepdims=True), found, plain)
-        return Side(found, np.full(count, max(count, 1) ** -0.5))
+            inside = (found < self.sampler.sizes).all(1, keepdims=True)
+            found = np.where(inside, found, plain)
+            vectors = np.where(inside, vectors, self.tails[site][:count])
+        return Side(found, np.full(count, max(count, 1) ** -0.5), vectors)
 
     def every(self, site: int) -> Side:
         """All of them, from `site` on."""
         points = functools.reduce(_extend, self.steps[site:])
-        return Side(points, np.full(len(points), len(points) ** -0.5))
+        digits = np.indices([len(step) for step in self.steps[site:]]).reshape(-1, len(points)).T
+        vectors = self.tails_of(digits, site)[0]
+        return Side(points, np.full(len(points), len(points) ** -0.5), vectors)
 
 
 def _extend(points: Array, step: Array) -> Array:
@@ -139,15 +139,18 @@ def cross_sweep(
     steps, digits = columns.steps, held.digits[:, ::way]
     edges = np.array([[0] * len(steps), [len(step) - 1 for step in steps]])
     ends = _far_ends(steps, np.concatenate([digits, edges]))
-    kept = np.zeros_like(steps[0][:1])
+    tails = columns.tails_of(np.concatenate([digits, edges]))
+    kept, vectors = np.zeros_like(steps[0][:1]), columns.environments.ends(1)
     gram = np.ones((1, 1))  # of the functions that interpolate from the kept rows
     paths = held.weights[:, None]  # those functions at the held points, times the points' weights
-    for k in progress(range(len(steps) - 1), WHAT):
+    for k in progress(range(len(steps) - 1), sampler.what):
         d, reach = len(steps[k]), np.abs(paths)
         shares = np.sqrt(np.abs(gram.diagonal()) / d) + LIGHTEST
         scales = np.maximum(shares, reach.max(0, initial=0))
-        rows = Side(_extend(kept, steps[k]), scales.repeat(d))
-        fixed = Side(ends[k + 1], np.concatenate([(reach / scales).max(1), (_EDGE, _EDGE)]))
+        vectors = columns.environments.extend(vectors, k, d)
+        rows = Side(_extend(kept, steps[k]), scales.repeat(d), vectors)
+        weights = np.concatenate([(reach / scales).max(1), (_EDGE, _EDGE)])
+        fixed = Side(ends[k + 1], weights, tails[k + 1])
         earlier = previous.sides[-1 - k] if previous else columns.random(k + 1, 0)
         count = 0 if previous else _enough(len(kept))
         basis = _sample_basis(rows, fixed, earlier, columns, k + 1, count, cut)
@@ -158,14 +161,17 @@ def cross_sweep(
         chosen, mix = basis.interpolation()
         core = mix.reshape(len(kept), d, -1)
         gram = mix.conj().T @ (gram @ core.reshape(len(kept), -1)).reshape(mix.shape) / d
-        paths, kept = _advance(paths, core, digits[:, k]), rows.points[chosen]
+        paths, kept = advance(paths, core, digits[:, k]), rows.points[chosen]
         sweep.cores.append(core)
         # The next sweep's columns: the chosen rows, and some of the others.
         others = generator.permutation(np.flatnonzero(np.bincount(chosen, minlength=len(mix)) == 0))
         others = others[: len(chosen) + 8 if previous else len(chosen) // 8 + 4]
         weights = np.concatenate([np.sqrt(np.abs(gram.diagonal())), shares[others // d]])
-        sweep.sides.append(Side(np.concatenate([kept, rows.points[others]]), weights))
-    sweep.cores.append(sampler.crossed(steps[-1], kept)[..., None])
+        both = np.concatenate([chosen, others])
+        sweep.sides.append(Side(rows.points[both], weights, vectors[both]))
+        vectors = vectors[chosen]
+    rows, last = Side(kept, np.ones(len(kept)), vectors), len(steps) - 1
+    sweep.cores.append(sampler.crossed(rows, columns.every(last), way, last).T[..., None])
     return sweep
 
 
@@ -186,8 +192,11 @@ def _sample_basis(
             far, values = _join(fixed, columns.every(site)), values[: len(fixed.points)]
         else:
             far = _join(fixed, earlier, columns.random(site, count))
-        check_memory(len(rows.points) * len(far.points) * (48 + 8 * len(sampler.sizes)), WHAT)
-        values = np.concatenate([values, sampler.crossed(rows.points, far.points[len(values) :])])
+        check_memory(
+            len(rows.points) * len(far.points) * (48 + 8 * len(sampler.sizes)), sampler.what
+        )
+        unread = Side(*[part[len(values) :] for part in far])
+        values = np.concatenate([values, sampler.crossed(rows, unread, columns.way, site)])
         basis = RowBasis(values, rows.weights, far.weights, cut, eps)
         rank = basis.rank
         if complete or rank == len(rows.points) or total > rank + rank // 8 + 2:

@@ -1,5 +1,6 @@
 import math
 import random
+from contextlib import nullcontext
 from unittest import mock
 
 import numpy as np
@@ -158,7 +159,8 @@ def test_a_spike_given_as_a_pivot_is_kept(sizes, background):
     def f(*index):
         return background + 6 * math.prod(i == at for i, at in zip(index, spike)).double()
 
-    state = State.from_function(f, layout, pivots=[spike])
+    with nullcontext() if background else pytest.warns(qtt.AccuracyWarning, match="its pivots"):
+        state = State.from_function(f, layout, pivots=[spike])
     found = state.at([spike, (spike[0] + 1, *spike[1:]), (0,) * len(sizes)])
     np.testing.assert_allclose(found, [background + 6, background, background], atol=1e-9)
     assert max(state.ranks) <= 4
@@ -215,7 +217,8 @@ def test_the_interval_is_half_open_on_a_long_axis():
 
 
 def test_zero():
-    state = State.from_function(torch.zeros_like, LONG, UNIT)
+    with pytest.warns(qtt.AccuracyWarning, match="pivots"):
+        state = State.from_function(torch.zeros_like, LONG, UNIT)
     assert (float(state.norm()), state.error, max(state.ranks)) == (0, 0, 1)
 
 
@@ -298,3 +301,16 @@ def test_tol_zero_goes_to_the_precision_and_a_smaller_one_warns():
 def test_bad_input(arguments, message):
     with pytest.raises(qtt.QTTError, match=message):
         State.from_function(**{"f": torch.sin, "layout": SHORT} | arguments)
+
+
+def test_a_sparse_table_is_exact_and_no_point_is_read_twice():
+    r = np.random.default_rng(2)
+    table, reads = (r.random(4**8) < 0.02) * r.random(4**8), np.zeros(4**8, int)
+
+    def f(i):
+        np.add.at(reads, i.numpy(), 1)
+        return table[i.numpy()]
+
+    state = State.from_function(f, Axis("x", bases=(4,) * 8), pivots=np.flatnonzero(table)[::40])
+    assert relative(state.to_dense(), table) <= 1e-13
+    assert reads.max() == 1

@@ -1,0 +1,158 @@
+"""A function of some trains' values, as a sampler for cross interpolation."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..axes.layout import Layout
+from ..backend.arrays import Array, from_numpy, to_numpy
+from ..common.errors import InputError
+from ..tt.cores import Cores
+from ..tt.dense import contract
+from ..tt.scaling import balance
+from ..tt.site_order import from_sites
+from .environments import Environments, advance
+from .interpolate import interpolate
+from .leverage import leverage_samples, salient_points
+from .sampler import BATCH, Sampler, Side, joined_points, scatter
+
+_SMALL = 2**16  # points up to which the whole array takes less time than the sweeps
+_BEAM = 64  # points that a search of an input keeps, at the least effort
+_CANCELLED = 16  # epsilons of its terms, below which a value cannot be told from zero
+_PEAKS = 8  # of the largest results in each call, where a pole would be
+
+
+def compose_trains(
+    sampler: "TrainSampler", tol: Any, max_rank: Any, pivots: Any, familiar: bool
+) -> tuple[Cores, float]:
+    """The cores of a function of trains, and their estimated relative error.
+
+    A `familiar` function, such as NumPy's, is not nonzero on a narrow range of its inputs alone.
+    """
+    blank = familiar or not any(core.any() for train in sampler.trains for core in train)
+    result, goal = interpolate(sampler, tol, max_rank, pivots, _SMALL, blank)
+    return result.cores, float(result.check(goal, sampler.what))
+
+
+def to_host(cores: Cores) -> list[Array]:
+    """The cores as arrays in double precision, with the scale evened out."""
+    wide = torch.promote_types(cores[0].dtype, torch.float64)
+    return [to_numpy(core) for core in balance([core.detach().cpu().to(wide) for core in cores])]
+
+
+class TrainSampler(Sampler):
+    """For a function of the values of trains on `layout`, which have one precision and device."""
+
+    discount = 64  # whole trains are contracted by a few large matrix products
+
+    def __init__(
+        self, f: Callable[..., Any], trains: Sequence[Cores], layout: Layout, what: str
+    ) -> None:
+        super().__init__(f, layout, what)
+        self.dtypes, self.device = [train[0].dtype for train in trains], trains[0][0].device
+        self.single = torch.finfo(self.dtypes[0]).bits < 64
+        self.trains = [to_host(train) for train in trains]
+        mirrored = [[core.T for core in reversed(train)] for train in self.trains]
+        self.environments = {1: Environments(self.trains), -1: Environments(mirrored)}
+        self.highest = 0.0  # of f's values so far
+
+    def hints(self, effort: int, generator: np.random.Generator) -> Array:
+        """Where the inputs have needles, jumps and their largest values."""
+        found = []
+        for train in self.trains:
+            rank = max(len(core) for core in train)
+            width = max(_BEAM * effort * 16 // max(rank, 16), 8 * rank)
+            found += [salient_points(train, width), leverage_samples(train, _BEAM, generator)]
+        return self.points(np.concatenate(found))
+
+    def crossed(self, rows: Side, columns: Side, way: int, bond: int) -> Array:
+        """The values `(columns, rows)` where two sets of partial points meet at a sweep's bond."""
+        inputs = self.environments[way].crossed(rows.vectors, columns.vectors, bond)
+        points = joined_points(rows, columns)
+        self.calls += len(points)
+        if self.padded:
+            inside = self.contains(points)
+            found = self._evaluate([part[inside] for part in inputs], points[inside].__getitem__)
+            values = scatter(found, inside)
+        else:
+            values = self._evaluate(inputs, points.__getitem__)
+        return values.reshape(len(columns.points), len(rows.points))
+
+    def everywhere(self) -> Array:
+        """The whole array."""
+        vectors = [contract([from_numpy(core) for core in train]) for train in self.trains]
+        inputs = [to_numpy(from_sites(vector, self.layout)).ravel() for vector in vectors]
+
+        def locate(numbers: Array, start: int) -> Array:
+            index = np.unravel_index(start + numbers, (*self.layout.shape, 1))
+            return np.stack(index, 1)[:, :-1]
+
+        found = [
+            self._evaluate([a[k : k + BATCH] for a in inputs], functools.partial(locate, start=k))
+            for k in range(0, self.total, BATCH)
+        ]
+        return np.concatenate(found).reshape(self.layout.shape)
+
+    def _inside(self, points: Array) -> Array:
+        rows = self.environments[1].ends(len(points))
+        for core, values in zip(self.environments[1].cores, self.digits(points).T):
+            rows = advance(rows, core, values)
+        return self._evaluate(list(rows.T), points.__getitem__)
+
+    def _call(self, inputs: list[Array]) -> Array:
+        arguments = [
+            from_numpy(a if dtype.is_complex else a.real).to(self.device, dtype, copy=True)
+            for a, dtype in zip(inputs, self.dtypes)
+        ]
+        with np.errstate(all="ignore"):  # the error for such a value names its point
+            result = self.f(*arguments)
+        if isinstance(result, Tensor) and result.requires_grad:
+            raise InputError(
+                f"{self.what} is not differentiable, but f's result tracks gradients. "
+                "Detach f's parameters, or call it under torch.no_grad()."
+            )
+        return self._checked(result, len(inputs[0]))
+
+    def _evaluate(self, inputs: list[Array], locate: Callable[[Array], Array]) -> Array:
+        if not len(inputs[0]):
+            return np.zeros(0)
+        values = self._call(inputs)
+        heights = np.abs(values)
+        if not (highest := heights.max()) <= self.highest:
+            self._check_finite(values, inputs, locate)
+            self.highest = highest
+            self.check_poles(
+                locate(np.argpartition(-heights, min(_PEAKS, len(values) - 1))[:_PEAKS])
+            )
+        return values
+
+    def _check_finite(
+        self, values: Array, inputs: list[Array], locate: Callable[[Array], Array]
+    ) -> None:
+        if len(bad := np.flatnonzero(~np.isfinite(values))[:1]):
+            given = [(a if t.is_complex else a.real)[bad[0]] for a, t in zip(inputs, self.dtypes)]
+            raise InputError(
+                f"{self.what}: the result is {values[bad[0]]} at index "
+                f"{tuple(locate(bad)[0].tolist())}, where the input is "
+                f"{', '.join(f'{value:.3g}' for value in given)}. Define it there, as with "
+                "qtt.elementwise and torch.where or clamp."
+            )
+
+    def check_poles(self, points: Array) -> None:
+        """Refuse a point where `f` is finite only because a zero input has rounding error."""
+        digits, environments = self.digits(points), self.environments
+        ends = environments[1].ends(len(points))
+        rights = environments[1].pull(ends, 0, digits)
+        lefts = environments[-1].pull(ends, 0, digits[:, ::-1])[::-1]
+        terms = [
+            np.add.reduceat(np.abs(left * right), offsets[:-1], 1)
+            for left, right, offsets in zip(lefts, rights, environments[1].offsets)
+        ]
+        noise = _CANCELLED * torch.finfo(self.dtypes[0]).eps * np.max(terms, 0)
+        if (zero := np.abs(rights[0]) <= noise).any():
+            inputs = list(np.where(zero, 0, rights[0]).T)
+            self._check_finite(self._call(inputs), inputs, points.__getitem__)

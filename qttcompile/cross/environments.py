@@ -1,0 +1,68 @@
+"""The environments of partial points: what some trains' cores multiply to along them.
+
+A train's value at a whole point is the product of its two halves' environments. So a matrix of
+values at a bond costs one matrix product, and a step to the next bond costs one more.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from ..backend.arrays import Array
+
+
+def advance(rows: Array, core: Array, values: Array) -> Array:
+    """Each of `rows` times the matrix that `core` has for its own one of `values`."""
+    left, d, right = core.shape
+    if d > max(left, 8):
+        return np.asarray(np.einsum("pl,lpr->pr", rows, core[:, values]))
+    options = (rows @ core.reshape(left, -1)).reshape(-1, right)
+    return options.take(np.arange(0, len(options), d) + values, 0)
+
+
+class Environments:
+    """Of trains with equal sites, side by side in arrays `(count, sum of the ranks)`.
+
+    Without trains the arrays have no columns, and cost nothing.
+    """
+
+    def __init__(self, trains: Sequence[Sequence[Array]]) -> None:
+        self.count = len(trains)
+        self.cores = [_block_diagonal(parts) for parts in zip(*trains)]
+        self.mirrored = [np.ascontiguousarray(core.T) for core in self.cores]
+        self.offsets = [np.cumsum([0, *[len(p) for p in parts]]) for parts in zip(*trains)]
+        self.offsets.append(np.arange(self.count + 1))
+
+    def ends(self, count: int) -> Array:
+        """The environments of `count` empty partial points, at either end."""
+        return np.ones((count, self.count))
+
+    def extend(self, vectors: Array, site: int, d: int) -> Array:
+        """From the left, through all `d` values of `site`."""
+        if not self.count:
+            return self.ends(len(vectors) * d)
+        core = self.cores[site]
+        return np.asarray(vectors @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
+
+    def pull(self, vectors: Array, site: int, digits: Array) -> list[Array]:
+        """From the right, along `digits` `(count, sites)` that start at `site`: for each bond."""
+        if not self.count:
+            return [vectors] * (digits.shape[1] + 1)
+        found = [vectors]
+        for k in reversed(range(digits.shape[1])):
+            found.append(advance(found[-1], self.mirrored[site + k], digits[:, k]))
+        return found[::-1]
+
+    def crossed(self, left: Array, right: Array, bond: int) -> list[Array]:
+        """Each train's values, for every right half with every left half."""
+        return [(right[:, a:b] @ left[:, a:b].T).ravel() for a, b in pairwise(self.offsets[bond])]
+
+
+def _block_diagonal(parts: Sequence[Array]) -> Array:
+    left, _, right = np.sum([part.shape for part in parts], 0)
+    core, a, b = np.zeros((left, parts[0].shape[1], right), np.result_type(*parts)), 0, 0
+    for part in parts:
+        core[a : a + len(part), :, b : b + part.shape[2]] = part
+        a, b = a + len(part), b + part.shape[2]
+    return core

@@ -1,0 +1,97 @@
+"""A real train's greatest entry, by branch and bound over its sites."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend.arrays import Array
+from .bounds import enclosures, transitions
+from .leverage import trace_back
+
+_FIRST = 64  # nodes at a bond, in the search that finds a value to prune the others by
+_NUMBERS = 2**22  # nodes times values times rank, which bounds a bond's memory and time
+_TIE = 2.0**-44  # of the largest magnitude; bounds carry about this much rounding error
+
+
+class Peak(NamedTuple):
+    """The sites' values at the best point found, and how far above it the maximum may lie."""
+
+    digits: Array
+    value: float
+    gap: float  # relative to the largest magnitude
+
+
+class _Tree:
+    """The partial points of a train, as nodes with upper bounds."""
+
+    def __init__(self, cores: list[Array], mask: list[Array]) -> None:
+        self.cores, self.moves = cores, transitions(mask)
+        self.enclosures = enclosures(cores, self.moves)
+
+    def _children(self, k: int, states: Array) -> tuple[Array, Array]:
+        """The numbers `node * d + value` of the children inside the array, and their states."""
+        table = np.full((states.max() + 1, self.cores[k].shape[1]), -1)
+        for state in range(len(table)):
+            for values, target in self.moves[k].get(state, []):
+                table[state, values] = target if target in self.enclosures[k] else -1
+        targets = table[states].ravel()
+        numbers = np.flatnonzero(targets >= 0)
+        return numbers, targets[numbers]
+
+    def search(self, sign: int, width: int, floor: float, tie: float) -> tuple[Peak | None, float]:
+        """The best point above `floor`, and the highest bound for which `width` had no room."""
+        vectors, states = np.full((1, 1), float(sign)), np.zeros(1, int)
+        choices, dropped = [], -math.inf
+        for k, core in enumerate(self.cores):
+            numbers, states = self._children(k, states)
+            vectors = (vectors @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])[numbers]
+            bounds, order = np.empty(len(numbers)), []
+            for state, (centre, spread) in self.enclosures[k].items():
+                own = np.flatnonzero(states == state)
+                slopes = vectors[own] @ spread
+                bounds[own] = vectors[own] @ centre + np.abs(slopes).sum(1)
+                alive = np.flatnonzero(bounds[own] > floor)
+                alive = alive[np.argsort(-bounds[own[alive]], kind="stable")]
+                # Plateaus and ridges repeat one node very many times.
+                change = np.abs(np.diff(slopes[alive], axis=0)).sum(1) - np.diff(bounds[own[alive]])
+                order += [own[alive[:1]], own[alive[1:][change > tie / len(self.cores)]]]
+            kept = np.concatenate(order)
+            kept = kept[np.lexsort((kept, -bounds[kept]))]
+            if not len(kept):
+                return None, dropped
+            room = min(width, self.room(k + 1))
+            dropped = max(dropped, bounds[kept[room:]].max(initial=-math.inf))
+            kept = kept[:room]
+            choices.append(numbers[kept])
+            vectors, states = vectors[kept], states[kept]
+        digits = trace_back(choices, [core.shape[1] for core in self.cores], np.zeros(1, int))
+        return Peak(digits[0], float(vectors[0, 0]), 0.0), dropped
+
+    def room(self, site: int) -> int:
+        """How many nodes may be expanded through `site`."""
+        return max(_NUMBERS // self.cores[site][0].size, 1) if site < len(self.cores) else 1
+
+
+def find_peak(cores: list[Array], mask: list[Array], sign: int, width: int) -> Peak:
+    """Where `sign` times the train is greatest, among the points at which `mask` is one.
+
+    At most `width` nodes are kept at a bond.
+    """
+    tree = _Tree(cores, mask)
+    best, dropped = tree.search(sign, _FIRST, -math.inf, 0.0)
+    opposite = tree.search(-sign, _FIRST, -math.inf, 0.0)[0]
+    assert best and opposite
+    scale = max(abs(best.value), abs(opposite.value), float(np.finfo(np.float64).tiny))
+    if dropped > best.value + _TIE * scale:
+        better, dropped = tree.search(sign, width, best.value + _TIE * scale, _TIE * scale)
+        best = better or best
+    return best._replace(gap=max(dropped - best.value, 0.0) / scale)
+
+
+def least_share(cores: list[Array]) -> float:
+    """The least entry that a quick search finds, as a share of the largest magnitude."""
+    tree = _Tree(cores, [np.ones((1, core.shape[1], 1)) for core in cores])
+    high, low = (tree.search(sign, _FIRST, -math.inf, 0.0)[0] for sign in (1, -1))
+    assert high and low
+    return -low.value / (max(abs(high.value), abs(low.value)) or 1.0)
