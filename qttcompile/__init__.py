@@ -11,6 +11,7 @@ from .drawing.draw import draw
 from .factorizer.predicate import Predicate, indices
 from .gates.affine import Affine, Flip, Shift
 from .gates.convolve import Convolve, Derivative
+from .gates.fftshift import FFTShift
 from .gates.fourier import Fourier
 from .gates.gate import Circuit, Gate
 from .gates.general import Matrix, Multiply, Operator
@@ -20,14 +21,22 @@ from .gates.resample import Cumsum, Pad, Repeat, Sum, Upsample
 from .gates.wavelet import Wavelet
 from .gates.windows import Assign, Slice
 from .runtime import distributed
+from .runtime.calls import register_operators as _register_operators
 from .runtime.entry import compile, run
 from .runtime.program import Program
 from .storage.files import load, save
+from .trains.concatenate import concatenate
+from .trains.einsum import einsum
+from .trains.elementwise import elementwise
 from .trains.factorize import factorize
 from .trains.mpo import MPO
+from .trains.products import multiply
+from .trains.pytree import register_state as _register_state
 from .trains.state import State
 
 _alias_modules()
+_register_operators()
+_register_state()
 
 __all__ = [
     "MPO",
@@ -40,6 +49,7 @@ __all__ = [
     "Convolve",
     "Cumsum",
     "Derivative",
+    "FFTShift",
     "Flip",
     "Fourier",
     "Gate",
@@ -66,12 +76,16 @@ __all__ = [
     "Upsample",
     "Wavelet",
     "compile",
+    "concatenate",
     "distributed",
     "draw",
+    "einsum",
+    "elementwise",
     "factorize",
     "indices",
     "interop",
     "load",
+    "multiply",
     "run",
     "save",
     "settings",

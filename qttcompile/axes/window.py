@@ -53,8 +53,8 @@ def basic_index(key: Any, what: str) -> slice | int:
         raise IndexingError(f"{what}: None (a new axis) is not supported, since axes have names")
     if isinstance(key, list | tuple | range) or getattr(key, "ndim", 0) > 0 or _is_bool(key):
         raise IndexingError(
-            f"{what}: fancy and Boolean indexing are not supported. "
-            "Read scattered points with state.at(points), or use the Mask gate."
+            f"{what}: fancy and Boolean indexing are not supported here. Read scattered points "
+            "with state[rows, columns] or state.at(points), or use the Mask gate."
         )
     try:
         return int(key.__index__())

@@ -33,7 +33,7 @@ class IndexingError(QTTError, IndexError):
     """An index is out of range or of an unsupported kind."""
 
 
-def warn_accuracy(message: str) -> None:
+def warn_accuracy(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn at the caller's own line, however deep in the package the cause was found."""
     package, modules = (
         os.path.dirname(os.path.dirname(__file__)) + os.sep,
@@ -44,4 +44,4 @@ def warn_accuracy(message: str) -> None:
         frame.f_code.co_filename.startswith(package) or modules in frame.f_code.co_filename
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -17,6 +17,7 @@ from ..ir.fusion import product_error
 from ..ir.graph import Support, join_supports
 from ..ir.steps.apply import scaling
 from ..ir.steps.base import Lowered
+from ..trains.calls import run_operator
 from .composites import lower_power, lower_sum
 from .diagram import diagram, sum_label
 from .hooks import Hooks, Lowering
@@ -57,6 +58,10 @@ class Gate(ByValue, Hooks["Gate"]):
             axes, depth + 1
         )
 
+    def __call__(self, state: Any, tol: float | None = None, max_rank: int | None = None) -> Any:
+        """`qtt.run(self, state, tol, max_rank)`."""
+        return run_operator(self, state, tol, max_rank)
+
     def __matmul__(self, other: Gate) -> Gate:
         return Circuit(as_gate(other, "the right side of @"), self)
 
@@ -96,7 +101,7 @@ def as_gate(value: Any, what: str) -> Gate:
     if not isinstance(value, Gate):
         raise InputTypeError(
             f"{what} must be a gate or circuit, got {value!r:.80}. The identity is Circuit(), "
-            "and qtt.run(circuit, state) applies a circuit."
+            "and circuit(state) or qtt.run(circuit, state) applies a circuit."
         )
     return value
 

@@ -59,3 +59,16 @@ def add(first: Cores, second: Cores, sign: int) -> list[Tensor]:
     if first[0].shape == head.shape and all(a is b for a, b in zip(first[1:], second[1:])):
         return [first[0] + head, *first[1:]]
     return direct_sum([first, [head, *second[1:]]])
+
+
+def real_part(cores: Cores) -> list[Tensor]:
+    """The real part. Each bond carries the real and the imaginary part of the product so far."""
+    if not cores[0].is_complex():
+        return list(cores)
+    found = []
+    for core in (core.resolve_conj() for core in cores):
+        rows = (core.real, core.imag), (-core.imag, core.real)
+        found.append(torch.cat([torch.cat(row, -1) for row in rows], -3))
+    found[0] = found[0][..., :1, :, :]
+    found[-1] = found[-1][..., :1]
+    return [core.contiguous() for core in found]

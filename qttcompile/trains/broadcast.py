@@ -57,25 +57,31 @@ def broadcast_cores(
     names = match_axes(axes, target.axes, what)
     own = restrict(target, list(names.values()))
     if isinstance(value, Tensor):
-        cores = _from_array(value.reshape(own.shape), own)
+        cores = from_array(value.reshape(own.shape), own)
     else:
         source = rename_axes(restrict(value[1], names), names)
         cores = convert_layout(fit_sites(value[0], site_dims(source)), source, own)[0]
+    wide = repeat_cores(cores, own, target)
+    return wide if own == target else zero_padding(wide, target)
+
+
+def repeat_cores(cores: Cores, own: Layout, target: Layout) -> list[Tensor]:
+    """A state on `own`, repeated along the other axes of `target` and over their padding."""
     shapes = [
         [digit_bases(target)[d] if d.axis in named_axes(own) else 1 for d in s]
         for s in target.sites
     ]
     cores = fit_sites(cores, [math.prod(shape) for shape in shapes])
-    wide = [
-        core.reshape(len(core), *shape, -1)
+    return [
+        core.reshape(-1, *shape, core.shape[-1])
         .expand(-1, *[digit_bases(target)[d] for d in site], -1)
-        .reshape(len(core), -1, core.shape[-1])
+        .reshape(*core.shape[:-2], -1, core.shape[-1])
         for core, shape, site in zip(cores, shapes, target.sites)
     ]
-    return wide if own == target else zero_padding(wide, target)
 
 
-def _from_array(array: Tensor, layout: Layout) -> list[Tensor]:
+def from_array(array: Tensor, layout: Layout) -> list[Tensor]:
+    """The cores of a dense array, with every entry kept."""
     return compress_exact(exact_cores(to_sites(array.clone(), layout), site_dims(layout)))
 
 
@@ -87,6 +93,6 @@ def convert_layout(cores: Cores, source: Layout, target: Layout) -> tuple[list[T
             list(named_axes(source)).index(axis.name) - len(source.axes) for axis in target.axes
         ]
         array = from_sites(contract(cores), source)
-        return _from_array(array.movedim(order, list(range(-len(order), 0))), target), 0.0
+        return from_array(array.movedim(order, list(range(-len(order), 0))), target), 0.0
     result = run_exactly(route(source, target, settings.rank_limit), cores, site_dims(target))
     return list(result.cores), worst(result.roundoff_error)

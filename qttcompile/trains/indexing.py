@@ -1,18 +1,21 @@
 """`state[key]`, `state[key] = value` and `state.at(points)`."""
 
+import math
+from numbers import Integral
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from ..axes.axis import Axis
 from ..axes.layout import Layout, named_axes
 from ..axes.points import as_points, site_values
 from ..axes.window import Window, check_filled, expand_key, window
-from ..backend.arrays import common_dtype, from_numpy, with_complex
-from ..backend.inputs import as_tensor
-from ..common.errors import LayoutError
+from ..backend.arrays import Array, common_dtype, from_numpy, to_numpy, with_complex
+from ..backend.inputs import as_tensor, check_dense
+from ..common.errors import IndexingError, LayoutError
 from ..tt.algebra import stack_cores
-from ..tt.cores import Cores
+from ..tt.cores import Cores, batch_of
 from ..tt.measure import entries
 from .arithmetic import with_number
 from .broadcast import array_axes, broadcast_cores, match_axes
@@ -44,6 +47,56 @@ def values_at(cores: Cores, layout: Layout, points: Any, what: str) -> Tensor:
     return found
 
 
+def is_index_array(value: Any) -> bool:
+    """Whether `value` holds several indices."""
+    return isinstance(value, list) or getattr(value, "ndim", 0) > 0
+
+
+def _gather(cores: Cores, layout: Layout, keys: tuple[Any, ...]) -> Tensor:
+    """NumPy's indexing by integer arrays. A batch may take a slice or an array of members."""
+    batch = batch_of(cores)
+    whole = bool(batch) and isinstance(keys[0], slice)
+    arrays = [_integer_array(key) for key in keys[whole:]]
+    if len(keys) != len(batch) + len(layout.axes):
+        raise IndexingError(
+            f"indexing: an integer array needs one for every axis, so {len(layout.axes)}, after "
+            "any batch's. Slice first, as in s[:, 3][rows], or use np.ix_ or s.at(points)."
+        )
+    try:
+        shape = np.broadcast_shapes(*[array.shape for array in arrays])
+    except ValueError:
+        shapes = [array.shape for array in arrays]
+        raise IndexingError(f"indexing: arrays of shapes {shapes} do not broadcast") from None
+    check_dense(math.prod(shape), "indexing")
+    columns = [np.broadcast_to(array, shape).ravel() for array in arrays]
+    chosen = columns.pop(0) if batch and not whole else None
+    points = np.stack(columns, 1) if columns else np.zeros((math.prod(shape), 0), np.int64)
+    found = values_at(cores, layout, points, "indexing")
+    if chosen is not None:
+        (numbers,) = as_points(chosen, Layout.serial(Axis("batch", batch[0])), "indexing")
+        found = found.gather(0, from_numpy(numbers[None]).to(found.device))[0]
+    elif whole:
+        found = found[list(range(batch[0])[keys[0]])]
+    return found.reshape((*found.shape[:-1], *shape))
+
+
+def _integer_array(key: Any) -> Array:
+    """As int64, or as Python's ints if they are too large for that."""
+    array = to_numpy(key) if isinstance(key, Tensor) else key
+    if not isinstance(array, np.ndarray):
+        array = np.array(key, object) if isinstance(key, list | Integral) else np.array(None)
+    if array.dtype.kind == "i":
+        return array.astype(np.int64)
+    items = array.astype(object)
+    if not all(isinstance(i, Integral) and not isinstance(i, bool) for i in items.flat):
+        raise IndexingError(
+            "indexing: with an array, every index must be an integer or an array of them. For a "
+            "Boolean mask use s[np.nonzero(mask)] or the Mask gate; for a slice, slice first, as "
+            "in s[:, 3][rows]. s.at(points) reads a list of points."
+        )
+    return items.astype(np.int64) if all(abs(i) < 2**63 for i in items.flat) else items
+
+
 def _parsed(
     cores: Cores, layout: Layout, key: Any
 ) -> tuple[Axis | None, Window | None, dict[str, Window]]:
@@ -59,7 +112,10 @@ def _numbers(members: Window) -> list[int]:
 
 
 def get(cores: Cores, layout: Layout, key: Any) -> Tensor | tuple[list[Tensor], Layout]:
-    """A tensor if `key` drops every axis, else the cores and layout of the window."""
+    """A tensor if `key` drops every axis or holds arrays, else the window's cores and layout."""
+    keys = key if isinstance(key, tuple) else (key,)
+    if any(map(is_index_array, keys)):
+        return _gather(cores, layout, keys)
     batch, members, windows = _parsed(cores, layout, key)
     if batch and members:
         check_filled(members, batch, "indexing")

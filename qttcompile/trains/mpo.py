@@ -13,9 +13,10 @@ from ..axes.axis import Axis, rename_axis
 from ..axes.layout import Layout, Site, as_layout, axis_sizes, make_layout, site_dims
 from ..backend.inputs import as_tensor, check_cores
 from ..common.arguments import sequence
-from ..common.errors import IndexingError, LayoutError
+from ..common.errors import IndexingError, InputTypeError, LayoutError
 from ..ir.relation import primed, primed_digit
 from ..tt.cores import Cores, fit_sites
+from .calls import run_operator
 from .state import State, make_state
 from .train import Train, cores_of, error_of, with_cores
 
@@ -120,6 +121,14 @@ class MPO(Train):
         """Truncated in the Frobenius norm, which on a large array cannot see a few entries."""
         shapes = [core.shape[1:3] for core in self._cores]
         return from_entries(entries_of(self).round(tol, max_rank), shapes, self._out, self._in)
+
+    def __matmul__(self, state: Any) -> Any:
+        if isinstance(state, MPO):
+            raise InputTypeError(
+                "@: an MPO applies to a State. For a product of MPOs, compile "
+                "qtt.Operator(a) @ qtt.Operator(b) and call to_mpo()."
+            )
+        return run_operator(self, state, None, None)
 
     def __repr__(self) -> str:
         return (

@@ -3,41 +3,56 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NoReturn
+from collections.abc import Iterable
+from typing import Any, Self, cast
 
 from torch import Tensor
 
 from ..axes.axis import Axis
 from ..axes.layout import Layout, as_layout, axis_sizes
-from ..backend.arrays import common_dtype
-from ..backend.inputs import as_number, check_dense, check_device, is_number
+from ..backend.inputs import check_dense
 from ..backend.precision import full_precision
-from ..backend.threads import one_host_thread
 from ..common.arguments import sequence
-from ..common.errors import InputError, InputTypeError, LayoutError
-from ..cross.interpolate import cross_interpolate
+from ..common.errors import InputError, warn_accuracy
 from ..ir.masks import zero_padding
-from ..ir.route import check_same_array
 from ..tt import measure
-from ..tt.algebra import hadamard, stack_cores
-from ..tt.budget import Approximation, Truncation, despite_drift
-from ..tt.cores import Cores, batch_of
+from ..tt.budget import Truncation, despite_drift
+from ..tt.cores import Cores
 from ..tt.dense import contract
 from ..tt.rounding import round_cores
 from ..tt.site_order import from_sites
-from . import analytic, arithmetic, construct, indexing
-from .broadcast import convert_layout
-from .train import Train, cores_of, inherit, inherit_sum, with_cores
+from . import construct, indexing
+from .align import check_operands, promote, to_layout
+from .base import batch_shape, derive, join_members
+from .constructors import Constructors
+from .operators import Arithmetic
+from .protocols import Protocols
+from .reductions import Reductions
+from .search import Search
+from .shapes import Shapes
+from .train import cores_of, inherit, with_cores
 
-Domain = Mapping[str, tuple[float, float]] | None
+__all__ = ["State", "batch_shape", "make_state"]
 
 
-class State(Train):
-    """An array as cores `(left, d, right)`, one for each site of `layout`.
+class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
+    """An array stored as a train of small tensors, its cores.
 
-    A batch of arrays has one more leading dimension on every core, and on `shape`. Indexing,
-    assignment and arithmetic follow NumPy and truncate nothing; `round` does.
+    Indexing, assignment, `+`, `-`, `*` and whole powers follow NumPy and truncate nothing; `round`
+    does. Two states pair their axes by name. A batch of arrays has one more leading dimension on
+    every core, and on `shape`.
+
+    Args:
+        cores: One array `(left, d, right)` for each site of `layout`.
+        layout: The axes, and which of their digits each core holds.
+
+    Raises:
+        QTTError: If the cores do not fit each other or the layout, or hold NaN or inf.
+
+    Example:
+        >>> cores = [[[[1], [10]]], [[[1], [2]]]]
+        >>> qtt.State(cores, qtt.Axis("x", 4)).to_dense().tolist()
+        [1.0, 2.0, 10.0, 20.0]
     """
 
     def __init__(self, cores: Iterable[Any], layout: Layout | Axis) -> None:
@@ -45,216 +60,176 @@ class State(Train):
         self._cores = construct.from_cores(cores, self._layout)
 
     @classmethod
-    @full_precision
-    def from_dense(
-        cls,
-        array: Any,
-        layout: Layout | Axis | None = None,
-        tol: float | None = None,
-        max_rank: int | None = None,
-    ) -> State:
-        """From a tensor, NumPy array or nested list; one more leading dimension makes a batch.
-
-        With no layout the axes are called x, y, z, x3, x4 and so on, and are interleaved.
-        """
-        return checked_state(
-            *construct.from_dense(array, layout, tol, max_rank), "State.from_dense"
-        )
-
-    @classmethod
-    @full_precision
-    def from_function(
-        cls,
-        f: Callable[..., Any],
-        layout: Layout | Axis,
-        domain: Domain = None,
-        tol: float | None = None,
-        max_rank: int | None = None,
-        pivots: Iterable[Any] | None = None,
-    ) -> State:
-        """By cross interpolation, from few samples of `f`.
-
-        `f` gets one 1-D tensor for each axis: coordinates on the half-open `domain[name]`, or
-        else int64 indices. `error` is sampled, so a narrow feature can be missed altogether:
-        name its index in `pivots`.
-        """
-        where = as_layout(layout, "State.from_function")
-        with one_host_thread:
-            cores, error = cross_interpolate(f, where, domain, tol, max_rank, pivots)
-        return make_state(cores, where, error)
-
-    @classmethod
-    def full(cls, layout: Layout | Axis, value: Any) -> State:
-        """`value` everywhere. A tensor gives its dtype and device."""
-        where = as_layout(layout, "State.full")
-        return make_state(construct.full(where, as_number(value, "State.full: value")), where)
-
-    @classmethod
-    def delta(cls, layout: Layout | Axis, index: Any) -> State:
-        """One at `index`, a tuple of ints, and zero elsewhere."""
-        where = as_layout(layout, "State.delta")
-        return make_state(construct.delta(where, index), where)
-
-    @classmethod
-    def exp(
-        cls, layout: Layout | Axis, rate: Any = 1.0, offset: Any = 0.0, domain: Domain = None
-    ) -> State:
-        """`exp(rate * x + offset)`, for x the index or the coordinate on `domain`.
-
-        With several axes, `rate` is a number for each, in order or by name.
-        """
-        where = as_layout(layout, "State.exp")
-        return make_state(analytic.exponential(where, rate, offset, domain), where)
-
-    @classmethod
-    def sin(
-        cls, layout: Layout | Axis, frequency: Any = 1.0, phase: Any = 0.0, domain: Domain = None
-    ) -> State:
-        """`sin(frequency * x + phase)`, with the arguments of `exp`."""
-        where = as_layout(layout, "State.sin")
-        return make_state(analytic.wave(where, frequency, phase, domain, "sin"), where)
-
-    @classmethod
-    def cos(
-        cls, layout: Layout | Axis, frequency: Any = 1.0, phase: Any = 0.0, domain: Domain = None
-    ) -> State:
-        """`cos(frequency * x + phase)`, with the arguments of `exp`."""
-        where = as_layout(layout, "State.cos")
-        return make_state(analytic.wave(where, frequency, phase, domain, "cos"), where)
-
-    @classmethod
-    def polynomial(cls, layout: Layout | Axis, coefficients: Any, domain: Domain = None) -> State:
-        """`sum(coefficients[k] * x**k)`; with several axes, one dimension of powers for each."""
-        where = as_layout(layout, "State.polynomial")
-        return make_state(analytic.polynomial(where, coefficients, domain), where)
+    def _new(cls, cores: Cores, layout: Layout, error: Tensor | float = 0.0) -> Self:
+        return cast(Self, make_state(cores, layout, error))
 
     @classmethod
     def stack(cls, states: Iterable[State]) -> State:
-        """A batch, in the first state's layout, from states whose ranks may differ."""
+        """Join states into a batch.
+
+        Args:
+            states: They have the same axis names and sizes. Their ranks may differ.
+
+        Returns:
+            A batch in the first state's layout.
+
+        Raises:
+            QTTError: If there is no state, one is a batch, or their axes differ.
+
+        Example:
+            >>> s = qtt.State.full(qtt.Axis("x", 4), 1)
+            >>> qtt.State.stack([s, 2 * s]).sum().tolist()
+            [4.0, 8.0]
+        """
         listed = sequence(states, "State.stack: states")
         if not listed or not all(isinstance(s, State) and not batch_shape(s) for s in listed):
             raise InputError("State.stack: expected one or more states, none of them a batch")
-        dtype = common_dtype(state.dtype for state in listed)
-        members = [cores_of(listed[0]._align(state, "State.stack").to(dtype)) for state in listed]
-        return inherit(make_state(stack_cores(members), listed[0].layout), *listed)
+        check_operands(listed, "State.stack")
+        moved = [to_layout(state, listed[0].layout, "State.stack") for state in listed]
+        batch: State = join_members([derive(state, state.cores) for state in moved])
+        return batch
 
     def unbind(self) -> list[State]:
-        """The members of a batch."""
+        """Take a batch apart.
+
+        Returns:
+            Its members.
+
+        Raises:
+            QTTError: If this state is not a batch.
+
+        Example:
+            >>> batch = qtt.State.from_dense(torch.ones(3, 4), qtt.Axis("x", 4))
+            >>> [s.shape for s in batch.unbind()]
+            [(4,), (4,), (4,)]
+        """
         if not batch_shape(self):
             raise InputError("unbind: this state is not a batch. Make one with State.stack.")
         return [inherit(make_state(c, self._layout, self._error), self) for c in zip(*self._cores)]
 
-    @property
-    def layout(self) -> Layout:
-        """The axes, and which of their digits each core holds."""
-        return self._layout
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of `to_dense()`."""
-        return (*batch_shape(self), *self._layout.shape)
-
     @full_precision
     def to_dense(self) -> Tensor:
-        """The whole array."""
+        """The whole array.
+
+        Returns:
+            A tensor of shape `shape`.
+
+        Raises:
+            LimitError: If it has more entries than `settings.dense_limit`.
+
+        Example:
+            >>> qtt.State.full(qtt.Axis("x", 3), 2).to_dense().tolist()
+            [2.0, 2.0, 2.0]
+        """
         check_dense(math.prod(self.shape), "to_dense")
         return from_sites(contract(self._cores), self._layout)
 
     @full_precision
     def at(self, points: Any) -> Tensor:
-        """The values at a list of index tuples, or at an integer tensor `(k, ndim)`."""
+        """The values at some points.
+
+        Args:
+            points: A list of index tuples, or an integer array `(count, axes)`. For one array
+                for each axis, as `np.nonzero` gives, write `state[rows, columns]` instead.
+
+        Returns:
+            A tensor `(count,)`, or `(members, count)` for a batch.
+
+        Raises:
+            QTTError: If an index is out of bounds.
+
+        Example:
+            >>> qtt.State.from_dense([[1, 2], [3, 4]], tol=0).at([(0, 1), (1, 1)]).tolist()
+            [2.0, 4.0]
+        """
+        if (
+            isinstance(points, tuple)
+            and len(points) == len(self._layout.axes)
+            and any(getattr(part, "ndim", 0) and len(part) > 1 for part in points)
+        ):
+            warn_accuracy(
+                "at reads each array in this tuple as one point. For one array for each axis, "
+                "index with them, as in s[np.nonzero(mask)] or s[rows, columns]. If these are "
+                "points, pass a list."
+            )
         return indexing.values_at(self._cores, self._layout, points, "at")
 
     @full_precision
-    def sum(self) -> Tensor:
-        """The sum of all entries; for a batch, of each member's."""
-        return measure.total(zero_padding(self._cores, self._layout))
-
-    @full_precision
     def norm(self) -> Tensor:
-        """The 2-norm; for a batch, of each member."""
+        """The 2-norm.
+
+        Returns:
+            A real 0-d tensor, or one norm for each member of a batch.
+
+        Example:
+            >>> round(float(qtt.State.from_dense([3, 4]).norm()), 9)
+            5.0
+        """
         return measure.norm(zero_padding(self._cores, self._layout))
 
     @full_precision
     def inner(self, other: State) -> Tensor:
-        """`sum(conj(self) * other)`."""
-        first, second = self._operands(other, "inner")
-        return measure.inner(zero_padding(first, self._layout), second)
+        """`sum(conj(self) * other)`.
+
+        Args:
+            other: A state with the same axis names and sizes, in any layout.
+
+        Returns:
+            A 0-d tensor, or one product for each member of a batch.
+
+        Raises:
+            QTTError: If the axes or the devices differ.
+
+        Example:
+            >>> float(qtt.State.from_dense([1, 2]).inner(qtt.State.from_dense([3, 4])))
+            11.0
+        """
+        check_operands([self, other], "inner")
+        first, second = promote([self, to_layout(other, self._layout, "inner")])
+        return measure.inner(zero_padding(cores_of(first), self._layout), cores_of(second))
 
     @full_precision
     def round(self, tol: float | None = None, max_rank: int | None = None) -> State:
-        """The state at the least ranks that keep the relative 2-norm error within `tol`."""
+        """Lower the ranks. This does not round the values to decimals.
+
+        Args:
+            tol: The relative 2-norm error allowed; by default 1e-10, or 1e-5 in single precision.
+            max_rank: A cap on the ranks.
+
+        Returns:
+            The state at the least ranks that keep the error within `tol`.
+
+        Raises:
+            QTTError: If `tol` is negative, or `max_rank` is less than 1.
+
+        Example:
+            >>> x = qtt.Axis("x", 16)
+            >>> (qtt.State.sin(x) + qtt.State.cos(x)).round().ranks
+            (2, 2, 2)
+        """
         goal = Truncation.of(tol, max_rank, self.dtype)
         result = despite_drift(round_cores, self._cores, goal)
-        return inherit(checked_state(result, self._layout, goal, "round"), self)
+        return inherit(make_state(result.cores, self._layout, result.check(goal, "round")), self)
 
     @full_precision
     def reorder(self, layout: Layout | Axis) -> State:
-        """The same array in another layout or factorization; axes are matched by name."""
-        target = as_layout(layout, "reorder")
-        check_same_array(self._layout, target, "reorder")
-        cores, error = convert_layout(self._cores, self._layout, target)
-        return inherit(make_state(cores, target, error), self)
+        """The same array with its digits in other places, or in other bases.
 
-    def conj(self) -> State:
-        """The complex conjugate."""
-        return self._like([core.conj().resolve_conj() for core in self._cores])
+        Args:
+            layout: It has the same axis names and sizes.
 
-    def _like(self, cores: Cores, *others: State) -> State:
-        """A state on the same layout that was computed exactly from this one and `others`."""
-        return inherit(make_state(cores, self._layout), self, *others)
+        Returns:
+            A state on `layout`, with no error beyond rounding.
 
-    def _align(self, other: State, what: str) -> State:
-        if not isinstance(other, State):
-            raise InputTypeError(
-                f"{what}: expected a State or a number, got {type(other).__name__}. "
-                "Convert an array with State.from_dense(array, state.layout)."
-            )
-        check_same_array(other._layout, self._layout, what)
-        check_device(self.device, other.device, what)
-        return other if other._layout == self._layout else other.reorder(self._layout)
+        Raises:
+            QTTError: If the axes differ, or the ranks would pass `rank_limit`.
 
-    def _operands(self, other: State, what: str) -> tuple[list[Tensor], list[Tensor]]:
-        """Both states' cores, in this one's layout and a common dtype."""
-        other = self._align(other, what)
-        if len({batch_shape(self), batch_shape(other)} - {(), (1,)}) > 1:
-            raise LayoutError(f"{what}: the batches differ in size: {self.shape} and {other.shape}")
-        dtype = common_dtype([self.dtype, other.dtype])
-        return [c.to(dtype) for c in self._cores], [c.to(dtype) for c in cores_of(other)]
-
-    def _plus(self, other: Any, sign: int, what: str) -> State:
-        if is_number(other):
-            cores, number = arithmetic.with_number(self._cores, other, what)
-            other = make_state(construct.full(self._layout, number), self._layout)
-            both = cores, other.cores
-        else:
-            both = self._operands(other, what)
-        return inherit_sum(make_state(arithmetic.add(*both, sign), self._layout), (self, other))
-
-    def __add__(self, other: Any) -> State:
-        return self._plus(other, 1, "+")
-
-    def __sub__(self, other: Any) -> State:
-        return self._plus(other, -1, "-")
-
-    def __rsub__(self, other: Any) -> State:
-        return (-self)._plus(other, 1, "-")
-
-    def __neg__(self) -> State:
-        return self._like([-self._cores[0], *self._cores[1:]])
-
-    def __mul__(self, other: Any) -> State:
-        if is_number(other):
-            return self._like(arithmetic.scale(self._cores, other))
-        return self._like(hadamard(*self._operands(other, "*")), other)
-
-    __radd__ = __add__
-    __rmul__ = __mul__
-
-    def __truediv__(self, other: Any) -> State:
-        if not is_number(other):
-            raise InputTypeError(f"/: a state divides only by a number, got {type(other).__name__}")
-        return self._like(arithmetic.scale(self._cores, other, divide=True))
+        Example:
+            >>> s = qtt.State.from_dense(torch.eye(4))
+            >>> s.reorder(qtt.Layout.serial(*s.layout.axes)).ranks
+            (2, 4, 2)
+        """
+        return to_layout(derive(self, self._cores), as_layout(layout, "reorder"), "reorder")
 
     @full_precision
     def __getitem__(self, key: Any) -> Any:
@@ -269,14 +244,6 @@ class State(Train):
         cores = indexing.put(self._cores, self._layout, key, given)
         with_cores(inherit(self, self, *[value] * isinstance(value, State)), cores)
 
-    def __iter__(self) -> NoReturn:
-        raise InputTypeError(
-            "a State is not iterable. Use to_dense(), at(points) or, for a batch, unbind()."
-        )
-
-    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise InputTypeError("a State is not an array. Call to_dense() for one.")
-
     def __repr__(self) -> str:
         batch = f"batch={batch_shape(self)[0]}, " if batch_shape(self) else ""
         return (
@@ -290,13 +257,3 @@ def make_state(cores: Cores, layout: Layout, error: Tensor | float = 0.0) -> Sta
     state = object.__new__(State)
     state._layout = layout
     return with_cores(state, cores, error)
-
-
-def checked_state(result: Approximation, layout: Layout, goal: Truncation, what: str) -> State:
-    """The state of `result`, after a warning if it misses `goal`."""
-    return make_state(result.cores, layout, result.check(goal, what))
-
-
-def batch_shape(state: State) -> tuple[int, ...]:
-    """`(members,)` for a batch, and otherwise `()`."""
-    return batch_of(state._cores)

@@ -118,7 +118,7 @@ def test_an_empty_slice_cannot_be_read_and_is_left_alone():
         (1.0, IndexError, "only integers"),
         (slice(0.5, 2), TypeError, "slice indices"),
         (slice(0, 2, 0), ValueError, "zero"),
-        ([1, 2], IndexError, r"\.at"),
+        ([1.5, 2], IndexError, r"\.at"),
         (np.arange(8) > 2, IndexError, r"\.at"),
         (True, IndexError, "Boolean"),
         (None, IndexError, "new axis"),

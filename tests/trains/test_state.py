@@ -122,7 +122,7 @@ def test_mapped_and_boolean_input_and_the_callers_data(tmp_path):
         (lambda: qtt.State.from_dense([1, 2]) + np.ones(2), "from_dense"),
         (lambda: qtt.State.from_dense([1, 2]) / 0, "zero"),
         (lambda: qtt.State.from_dense([1, 2]).to(torch.int64), "dtype"),
-        (lambda: np.asarray(qtt.State.from_dense([1, 2])), "to_dense"),
+        (lambda: np.asarray(qtt.State.full(qtt.Axis("x", 2**40), 1)), "dense_limit"),
     ],
 )
 def test_bad_input_names_its_cause(make, message):

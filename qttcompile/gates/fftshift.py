@@ -1,0 +1,48 @@
+"""The gate that moves a spectrum's zero frequency to the middle."""
+
+from collections.abc import Iterable, Mapping
+
+from ..axes.axis import Axes, Axis
+from ..ir.graph import Support
+from .affine import Shift
+from .gate import Circuit, Gate
+from .primitive import Primitive
+from .values import axis_names
+
+
+class FFTShift(Primitive):
+    """`np.fft.fftshift` over `axes`.
+
+    Args:
+        axes: One axis name or several.
+
+    Raises:
+        QTTError: If a name is repeated.
+
+    Example:
+        >>> qtt.FFTShift("x")([0, 1, 2, -2, -1]).round().int().tolist()
+        [-2, -1, 0, 1, 2]
+    """
+
+    axes: tuple[str, ...]
+
+    def __init__(self, axes: str | Iterable[str]) -> None:
+        self._set(axes=axis_names(axes, "FFTShift"))
+
+    def inverse(self) -> Gate:
+        """`np.fft.ifftshift`, which differs on an axis of odd size."""
+        return self._with(_inverted=not self._inverted)
+
+    def decompose(self, axes: Mapping[str, Axis]) -> Gate:
+        """A periodic shift by half of each axis."""
+        sign = -1 if self._inverted else 1
+        return Circuit(*[Shift(n, sign * (self._axis(axes, n).size // 2)) for n in self.axes])
+
+    def _flatten_(self, axes: Axes, depth: int = 0) -> tuple[list[Gate], Axes]:
+        return self.decompose(axes)._flatten_(axes, depth)
+
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return Support(self.axes)
+
+    def _label_(self) -> str:
+        return "FFTShift⁻¹" if self._inverted else "FFTShift"

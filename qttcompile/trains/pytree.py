@@ -1,0 +1,46 @@
+"""States as torch pytrees, so that torch's transforms and wrappers can see their cores."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch.utils._pytree as pytree
+from torch import Tensor
+
+from ..axes.layout import Layout
+from .state import State, make_state
+from .train import error_of, inherit
+
+
+@dataclass(frozen=True)
+class _Context:
+    """States on one layout have one structure, whatever their errors."""
+
+    layout: Layout
+    error: Tensor | float = field(compare=False)
+    source: State = field(compare=False, repr=False)  # without cores; it holds the inherited error
+
+
+def _flatten(state: State) -> tuple[list[Any], _Context]:
+    source = inherit(make_state([], state.layout), state)
+    return list(state.cores), _Context(state.layout, error_of(state), source)
+
+
+def _flatten_with_keys(state: State) -> tuple[list[tuple[Any, Any]], _Context]:
+    cores, context = _flatten(state)
+    return [(pytree.SequenceKey(k), core) for k, core in enumerate(cores)], context
+
+
+def _unflatten(cores: Iterable[Any], context: _Context) -> State:
+    return inherit(make_state(list(cores), context.layout, context.error), context.source)
+
+
+def register_state() -> None:
+    """Make `State` a node whose leaves are its cores."""
+    pytree.register_pytree_node(
+        State,
+        _flatten,
+        _unflatten,
+        serialized_type_name="qttcompile.State",
+        flatten_with_keys_fn=_flatten_with_keys,
+    )
