@@ -12,6 +12,7 @@ from .factorizer.predicate import Predicate, indices
 from .gates.affine import Affine, Flip, Shift
 from .gates.convolve import Convolve, Derivative
 from .gates.fftshift import FFTShift
+from .gates.filter import Filter
 from .gates.fourier import Fourier
 from .gates.gate import Circuit, Gate
 from .gates.general import Matrix, Multiply, Operator
@@ -50,6 +51,7 @@ __all__ = [
     "Cumsum",
     "Derivative",
     "FFTShift",
+    "Filter",
     "Flip",
     "Fourier",
     "Gate",

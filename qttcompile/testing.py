@@ -17,7 +17,7 @@ from .axes.layout import Layout, as_layout, axis_sizes, named_axes
 from .backend.arrays import Array, from_numpy, to_numpy
 from .backend.inputs import as_tensor
 from .common.arguments import real
-from .common.errors import AccuracyWarning, InputError
+from .common.errors import AccuracyWarning, InputError, LimitError
 from .common.settings import check_limit
 from .gates.gate import Circuit, Gate, as_gate, is_repeatable
 from .gates.values import is_trainable
@@ -28,6 +28,7 @@ from .trains.state import State
 __all__ = ["check_gate"]
 
 Reference = Callable[[Array], Array]
+_ROUNDING = 1e-14  # the relative error of a dense result
 
 
 def check_gate(gate: Gate, layout: Layout | Axis, reference: Any, tol: float = 1e-10) -> None:
@@ -38,7 +39,7 @@ def check_gate(gate: Gate, layout: Layout | Axis, reference: Any, tol: float = 1
 
     - the gate matches on real and complex input, as a `State` and dense, optimised and not;
     - unless the reference adds a constant, `to_mpo()` and `adjoint()` match its matrix;
-    - `inverse()`, if there is one, undoes the gate.
+    - `inverse()`, if there is one, undoes the gate, as far as its condition allows.
 
     Also `eval(repr(gate))` must be an equal gate with an equal hash, unless the gate holds what
     text cannot carry: a trainable tensor, or a predicate made from a function. Where the result
@@ -138,18 +139,30 @@ def _check_inverse(gate: Gate, program: Program, reorders: bool, tol: float) -> 
     what, layout = f"{gate._label_()}: inverse()", program.in_layout
     with _attempt(what):
         try:
-            inverse = gate.inverse()
-        except InputError as error:
-            if "has no inverse" in str(error):
+            # Compiled apart, since together the two might be cancelled without being run.
+            back = compile(gate.inverse(), program.out_layout, layout if reorders else None)
+        except (InputError, LimitError) as error:
+            if "has no inverse" in str(error) or "to invert" in str(error):
                 return
             raise
-        # Compiled apart, since together the two might be cancelled without being run.
-        back = compile(inverse, program.out_layout, layout if reorders else None)
     if (sizes := list(axis_sizes(back.out_layout).items())) != list(axis_sizes(layout).items()):
         raise AssertionError(f"{what} leaves the axes {dict(sizes)}, expected {axis_sizes(layout)}")
     for kind, array in _samples(layout.shape).items():
-        restored = back(program(from_numpy(array)))
-        _compare(restored, array, tol, f"{what} after the gate, on {kind} input,")
+        image = program(from_numpy(array))
+        # An ill-conditioned inverse magnifies the rounding error in its input, however exact it is.
+        rounding = (
+            _ROUNDING
+            * float(image.norm())
+            * _gain(back, image.shape)
+            / math.hypot(*abs(array).flat)
+        )
+        _compare(back(image), array, tol + rounding, f"{what} after the gate, on {kind} input,")
+
+
+def _gain(program: Program, shape: tuple[int, ...]) -> float:
+    """How much it magnifies noise."""
+    noise = from_numpy(np.asarray(np.random.default_rng(1).standard_normal(shape)))
+    return float(program(noise).norm() / noise.norm())
 
 
 def _classes(value: Any) -> list[type]:

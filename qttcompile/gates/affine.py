@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -22,6 +22,7 @@ from ..ir.weights import weigh_by_array
 from .convolve import Circulant, Stencil
 from .gate import Circuit, Context, Gate, Merged
 from .primitive import Primitive
+from .stencils.sums import StencilSum
 from .values import axis_name, axis_names
 
 Map = tuple[tuple[str, ...], Array, Array]  # names, matrix and offset, in Python's numbers
@@ -94,6 +95,9 @@ class Shift(Periodic, Circulant):
         return (
             Stencil((self.axis,), np.ones(1), (-self.by,)) if self.boundary == "periodic" else None
         )
+
+    def _stencils_(self, sizes: Mapping[str, int]) -> StencilSum | None:
+        return StencilSum.of(self.axis, sizes[self.axis], {-self.by: Fraction(1)}, self.boundary)
 
     def _is_identity_(self, axes: Axes) -> bool:
         period = axes[self.axis].size * (2 if self.boundary == "antiperiodic" else 1)

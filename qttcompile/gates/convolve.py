@@ -1,7 +1,7 @@
 """Convolutions, and the finite differences that are made of them."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -26,11 +26,17 @@ from ..ir.weights import weigh_by_array, weigh_by_train
 from ..trains.state import State
 from ..trains.train import cores_of
 from .gate import Context, Gate, Merged
+from .inverse import invert_stencil
 from .primitive import Primitive
+from .stencils.differences import central_weights
+from .stencils.rational import Exact, exact
+from .stencils.sums import StencilSum, add
 from .values import Held, axis_name, axis_names, hold_array, hold_train, per_axis
 
 _MERGED = 256  # entries past which kernels are left for the operators to fuse
 _EXACT_TAPS = 2**12  # the largest common denominator of taps that are made whole
+_MOST_TAPS = 130  # in exact arithmetic, where each costs microseconds; the widest derivative fits
+_ENDS = {"same": "zero", "circular": "periodic", "reflect": "reflect"}  # the last is Derivative's
 _WIDEST = 128  # order plus accuracy of a derivative
 
 
@@ -74,6 +80,15 @@ class Circulant(Primitive):
 
     def _stencil_(self) -> Stencil | None:
         raise NotImplementedError
+
+    def inverse(self) -> Gate:
+        """The exact inverse, for constant taps on one axis and an output of the input's size."""
+        if (found := invert_stencil(self)) is None:
+            self._no_inverse("that needs constant taps on one axis, and mode 'same' or 'circular'")
+        return found
+
+    def _invert_(self, whole: Gate) -> Gate | None:
+        return invert_stencil(whole)
 
     def _merge_(self, later: Gate, axes: Axes) -> Merged:
         first, second = (
@@ -135,6 +150,13 @@ class Convolve(Circulant):
             origin=None if origin is None else per_axis(origin, len(names), "Convolve: origin"),
         )
 
+    @classmethod
+    def _with_ends_(cls, axis: str, taps: Sequence[float], boundary: str) -> "Convolve":
+        gate = object.__new__(cls)
+        mode = next(mode for mode, ends in _ENDS.items() if ends == boundary)
+        vars(gate).update(vars(cls(axis, taps)), mode=mode)
+        return gate
+
     def _support_(self, axes: Axes | None = None) -> Support:
         circular = self.mode == "circular" and max(self.stride) == 1
         return Support(self.axes, family="circulant" * circular)
@@ -153,6 +175,22 @@ class Convolve(Circulant):
     def _stencil_(self) -> Stencil | None:
         taps = self._taps() if self.mode == "circular" else None
         return None if taps is None else Stencil(self.axes, taps, self._origins())
+
+    def _stencils_(self, sizes: Mapping[str, int]) -> StencilSum | None:
+        kernel, ends = self.kernel, _ENDS.get(self.mode)
+        if not ends or max(self.stride) > 1 or not isinstance(kernel, np.ndarray):
+            return None
+        if np.count_nonzero(kernel) > _MOST_TAPS:
+            return None
+        taps: list[dict[int, Exact]] = [{} for _ in self.axes]
+        for at in np.argwhere(kernel).tolist():
+            offsets = [o - m * gap for o, m, gap in zip(self._origins(), at, self.dilation)]
+            k, *others = [k for k, offset in enumerate(offsets) if offset] or [0]
+            if others:  # only a kernel in the shape of a cross is a sum over axes
+                return None
+            taps[k][offsets[k]] = exact(kernel[tuple(at)].item())
+        parts = [StencilSum.of(name, sizes[name], own, ends) for name, own in zip(self.axes, taps)]
+        return add([1] * len(parts), parts)
 
     def _merge_(self, later: Gate, axes: Axes) -> Merged:
         if not (isinstance(later, Convolve) and self.mode == later.mode == "full"):
@@ -189,6 +227,8 @@ class Convolve(Circulant):
 
         def reads(offset: Expression | int) -> Predicate:
             gap = stride * j + start - dilation * offset - i
+            if self.mode == "reflect":
+                return (gap % (2 * axis.size) == 0) | ((gap + 2 * i + 1) % (2 * axis.size) == 0)
             return (gap % axis.size if self.mode == "circular" else gap) == 0
 
         if (
@@ -231,7 +271,8 @@ class Convolve(Circulant):
 class Derivative(Circulant):
     """The central difference for the `order`-th derivative, with error O(`spacing**accuracy`).
 
-    With `boundary="zero"` the array is taken to be zero beyond its ends.
+    Beyond its ends the array is taken to repeat for `boundary="periodic"`, to be zero for "zero",
+    and to be mirrored for "reflect", as by `np.pad(mode="symmetric")`.
     """
 
     axis: str
@@ -254,7 +295,7 @@ class Derivative(Circulant):
             order=integer(order, "Derivative: order", 0),
             spacing=real(spacing, "Derivative: spacing"),
             accuracy=integer(accuracy, "Derivative: accuracy", 2),
-            boundary=option(boundary, "Derivative: boundary", ("periodic", "zero")),
+            boundary=option(boundary, "Derivative: boundary", ("periodic", "zero", "reflect")),
         )
         if self.accuracy % 2 or self.order + self.accuracy > _WIDEST:
             raise InputError(
@@ -266,9 +307,24 @@ class Derivative(Circulant):
                 f"Derivative: spacing**order must lie within 1e±200, got spacing={spacing}"
             )
         unit = Fraction(self.spacing) ** -self.order
-        taps = [float(w * unit) for w in reversed(_central(self.order, self.accuracy))]
-        mode = "circular" if self.boundary == "periodic" else "same"
-        self._set(_convolution=Convolve(self.axis, taps, mode))
+        taps = [float(w * unit) for w in reversed(central_weights(self.order, self.accuracy))]
+        self._set(_convolution=Convolve._with_ends_(self.axis, taps, self.boundary))
+
+    def inverse(self) -> Gate:
+        """The exact inverse. A derivative has one only with zero ends."""
+        if self.order and self.boundary != "zero":
+            self._no_inverse(
+                "it is zero on constants. Add a multiple of Circuit(), or use linalg.solve"
+            )
+        return super().inverse()
+
+    def _stencils_(self, sizes: Mapping[str, int]) -> StencilSum | None:
+        weights, unit = (
+            central_weights(self.order, self.accuracy),
+            Fraction(self.spacing) ** -self.order,
+        )
+        taps = {k: w * unit for k, w in enumerate(weights, -(len(weights) // 2))}
+        return StencilSum.of(self.axis, sizes[self.axis], taps, self.boundary)
 
     def _support_(self, axes: Axes | None = None) -> Support:
         return self._convolution._support_()
@@ -278,28 +334,14 @@ class Derivative(Circulant):
 
     def _lower_(self, layout: Layout, context: Context) -> Lowered:
         # Whole numbers are compressed without rounding, so the taps still add up to zero.
-        weights = _central(self.order, self.accuracy)[::-1]
+        weights = central_weights(self.order, self.accuracy)[::-1]
         common = math.lcm(*[weight.denominator for weight in weights])
         if common > _EXACT_TAPS:
             return self._convolution._lower_(layout, context)
-        whole = Convolve(self.axis, [int(w * common) for w in weights], self._convolution.mode)
+        whole = Convolve._with_ends_(self.axis, [int(w * common) for w in weights], self.boundary)
         (step,), end = whole._lower_(layout, context)
         unit = float(Fraction(self.spacing) ** -self.order / common)
         return [step.times(unit) if isinstance(step, Apply) else step], end
 
     def _label_(self) -> str:
         return f"Derivative({self.order})"
-
-
-def _central(order: int, accuracy: int) -> list[Fraction]:
-    """The weights at -r..r: the derivative at 0 of each node's Lagrange polynomial."""
-    reach = (order + 1) // 2 + accuracy // 2 - 1
-    nodes, weights = range(-reach, reach + 1), []
-    for node in nodes:
-        powers, scale = [1] + [0] * order, 1
-        for other in nodes:
-            if other != node:
-                powers = [low - other * own for low, own in zip([0, *powers], powers)]
-                scale *= node - other
-        weights.append(Fraction(powers[order] * math.factorial(order), scale))
-    return weights

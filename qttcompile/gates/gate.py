@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..axes.axis import Axes, Axis
-from ..axes.layout import Layout, site_dims
+from ..axes.layout import Layout, axis_sizes, site_dims
 from ..common.arguments import integer
 from ..common.errors import InputError, InputTypeError, LayoutError
 from ..common.settings import check_limit
@@ -18,9 +18,10 @@ from ..ir.graph import Support, join_supports
 from ..ir.steps.apply import scaling
 from ..ir.steps.base import Lowered
 from ..trains.calls import run_operator
-from .composites import lower_power, lower_sum
+from .composites import distributes, lower_power, lower_sum, moderate
 from .diagram import diagram, sum_label
 from .hooks import Hooks, Lowering
+from .stencils.sums import StencilSum, add, cancel_terms, power, product
 from .values import ByValue, constant_factor, is_cacheable, key_of
 
 Context = Lowering["Gate"]
@@ -110,11 +111,6 @@ def _check_length(count: int) -> None:
     check_limit("gate_limit", count, "the circuit has {} gates", "Use ** for repeats")
 
 
-def _moderate(*factors: complex) -> bool:
-    """Whether any two of them multiply without overflow or underflow."""
-    return all(1e-150 < abs(factor) < 1e150 for factor in factors)
-
-
 class Builtin(Gate):
     """An immutable gate that the compiler knows how to treat."""
 
@@ -148,6 +144,9 @@ class Composite(Builtin):
 
     def _support_(self, axes: Axes | None = None) -> Support:
         return join_supports([part._support_() for part in self._parts])
+
+    def _invert_(self, whole: Gate) -> Gate | None:
+        return next((g for part in self._parts if (g := part._invert_(whole)) is not None), None)
 
     def _key_(self) -> Hashable:
         return self._parts, key_of([v for n, v in vars(self).items() if not n.startswith("_")])
@@ -195,6 +194,9 @@ class Circuit(Composite):
             _check_length(len(gates))
         return gates, axes
 
+    def _stencils_(self, sizes: Mapping[str, int]) -> StencilSum | None:
+        return product(part._stencils_(sizes) for part in self._parts)
+
     def __iter__(self) -> Iterator[Gate]:
         return iter(self._parts)
 
@@ -220,12 +222,15 @@ class Scale(Builtin):
         return scaling(site_dims(layout), self.factor), layout
 
     def _merge_(self, later: Gate, axes: Axes) -> Merged:
-        if isinstance(later, Scale) and _moderate(self.factor, later.factor):
+        if isinstance(later, Scale) and moderate(self.factor, later.factor):
             both = np.array([self.factor * later.factor])
             return Scale(both.item()), product_error(
                 [np.array([self.factor, later.factor])], both, abs(both)
             )
         return None
+
+    def _stencils_(self, sizes: Mapping[str, int]) -> StencilSum | None:
+        return add([self.factor], [StencilSum(1)])
 
     def _is_identity_(self, axes: Axes) -> bool:
         return self.factor == 1
@@ -245,7 +250,7 @@ class Combination(Composite):
     def __init__(self, terms: Iterable[tuple[complex, Gate]]) -> None:
         flat: list[tuple[complex, Gate]] = []
         for c, gate in terms:
-            if isinstance(gate, Combination) and (c == 1 or _moderate(c, *gate.factors)):
+            if isinstance(gate, Combination) and distributes(c, gate.factors, gate._depth):
                 flat += [(c * d, part) for d, part in zip(gate.factors, gate._parts)]
             else:
                 flat.append((c, gate))
@@ -253,10 +258,17 @@ class Combination(Composite):
         self._hold([gate for _, gate in flat])
 
     def inverse(self) -> Gate:
-        """Only a multiple of one gate has an inverse that is known."""
-        if len(self._parts) > 1 or not self.factors[0]:
-            self._no_inverse("it is a sum of gates, or zero")
-        return Circuit(Circuit() / self.factors[0], *self._inverses())
+        """For a multiple of one gate, or for a sum of stencils on one axis."""
+        if len(self._parts) == 1 and self.factors[0]:
+            return Circuit(Circuit() / self.factors[0], *self._inverses())
+        if self._support_().names == () and (number := self._stencils_({})) and number.constant:
+            return Circuit() / number.factor
+        if not any(self.factors) or (found := self._invert_(self)) is None:
+            self._no_inverse("it is zero, or not a sum of stencils on one axis. Use linalg.solve")
+        return found
+
+    def _stencils_(self, sizes: Mapping[str, int]) -> StencilSum | None:
+        return add(self.factors, (part._stencils_(sizes) for part in self._parts))
 
     def _flatten_(self, axes: Axes, depth: int = 0) -> tuple[list[Gate], Axes]:
         found = [part._flatten_(axes, depth) for part in self._parts]
@@ -275,12 +287,9 @@ class Combination(Composite):
         return self._parts
 
     def _lower_(self, layout: Layout, context: Context) -> Lowered:
-        return lower_sum(
-            [context.lower(part, layout) for part in self._parts],
-            self.factors,
-            layout,
-            context.rank_limit,
-        )
+        kept = cancel_terms(self.factors, (p._stencils_(axis_sizes(layout)) for p in self._parts))
+        terms = [context.lower(self._parts[k], layout) for k in kept]
+        return lower_sum(terms, list(kept.values()), layout, context.rank_limit)
 
     def _label_(self) -> str:
         return sum_label(
@@ -314,6 +323,9 @@ class Power(Composite):
             gates, axes = gates + found, after
             check_limit("gate_limit", len(gates), "a power that changes the axes has {} gates")
         return gates, axes
+
+    def _stencils_(self, sizes: Mapping[str, int]) -> StencilSum | None:
+        return power(self._parts[0]._stencils_(sizes), self.count)
 
     @property
     def body(self) -> list[Gate]:

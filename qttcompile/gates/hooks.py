@@ -3,13 +3,14 @@
 A hook's name has an underscore at each end: other modules call it, but it is not public.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 from ..axes.axis import Axes
 from ..axes.layout import Layout
 from ..ir.graph import Support
 from ..ir.steps.base import Lowered
+from .stencils.sums import StencilSum
 
 G = TypeVar("G")  # the type of gates, which derives from `Hooks`
 
@@ -46,6 +47,18 @@ class Hooks(Generic[G]):
 
     def _merge_(self, later: G, axes: Axes) -> tuple[G, float] | None:
         """One cheap gate that does this and then `later`, and by how much it differs from them."""
+        return None
+
+    def _merge_earlier_(self, earlier: G, axes: Axes) -> tuple[G, float] | None:
+        """`_merge_` as seen from the later gate, for an `earlier` one that does not know it."""
+        return None
+
+    def _stencils_(self, sizes: Mapping[str, int]) -> StencilSum | None:
+        """Its exact matrix on axes of these sizes, if that is a sum of one-axis stencils."""
+        return None
+
+    def _invert_(self, whole: G) -> G | None:
+        """The inverse of `whole`, a sum that holds this gate, if its family knows one."""
         return None
 
     def _is_identity_(self, axes: Axes) -> bool:

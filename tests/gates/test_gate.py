@@ -54,14 +54,14 @@ def test_gates_are_immutable_values():
 @pytest.mark.parametrize(
     ("gate", "name"),
     [
-        (qtt.Circuit(SHIFT, BLUR), "Convolve"),
+        (qtt.Circuit(SHIFT, qtt.Convolve("x", [1, 2])), "Convolve"),
         (qtt.Shift("x", 1, "zero"), "Shift"),
         (qtt.Affine("x", 2), "Affine"),
         (qtt.Wavelet("x", [1, 2, 3, 4]), "Wavelet"),
         (qtt.Matrix(X[0], [[1, 1], [1, 1]]), "Matrix"),
         (qtt.Controlled(SHIFT, i < 3), "Controlled"),
         (qtt.Transpose("y", "x"), "Transpose"),
-        (SHIFT + SHIFT, "Shift"),
+        (SHIFT + qtt.Flip("x"), "Shift"),
         (qtt.Circuit(qtt.Swap(X[0], X[1]), qtt.Reorder(X)), "Reorder"),
     ],
 )

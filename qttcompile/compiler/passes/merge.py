@@ -46,7 +46,7 @@ def _absorb(graph: Graph[Gate], node: Node[Gate], position: float) -> bool:
 
 def merge_pair(first: Gate, second: Gate, axes: Axes) -> tuple[list[Gate], float] | None:
     """No gate or one that equals the two, down to the digits that it leaves; and its error."""
-    if not (merged := first._merge_(second, axes)):
+    if not (merged := first._merge_(second, axes) or second._merge_earlier_(first, axes)):
         return None
     gates, after = merged[0]._flatten_(axes)
     same = list(after.values()) == list(second._out_axes_(first._out_axes_(axes)).values())

@@ -1,0 +1,1 @@
+"""Stencils on one axis as exact matrices, and their inverses as operators."""
