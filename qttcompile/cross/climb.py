@@ -12,7 +12,8 @@ from .sampler import Sampler
 # A Gaussian is above underflow out to 27 widths, so in three dimensions this many points meet one
 # whose width is 0.3% of the domain about 17 times.
 _SCOUTS = 8192
-_STARTS = 32  # each top costs every later test some samples
+_STARTS = 128  # all that a few such peaks leave
+_TOPS = 32  # each costs every later test some samples
 _FIRST_STEP = 32  # parts of an axis; a longer step would jump to another peak
 
 
@@ -47,9 +48,25 @@ def scout(sampler: Sampler, generator: np.random.Generator) -> Array:
     seen = np.flatnonzero(heights)
     if not len(seen):
         return points[:0]
-    # One start for each peak: the samples that are higher than their nearest neighbours.
+    # Samples that are higher than their neighbours come first. Close peaks need the others.
     places = (points / sampler.sizes).astype(np.float64)[:, sampler.sizes > 1]
-    order = np.argsort(np.argsort(heights))
+    seen, order = generator.permutation(seen), np.argsort(np.argsort(heights))
     neighbours = scipy.spatial.KDTree(places).query(places[seen], 2 * places.shape[1] + 7, eps=1)[1]
-    starts = generator.permutation(seen[order[seen] >= order[neighbours].max(1)])[:_STARTS]
-    return climb(lambda at: np.abs(sampler(at)), points[starts], sampler.sizes)
+    starts = seen[np.argsort(order[seen] < order[neighbours].max(1), kind="stable")[:_STARTS]]
+
+    def height(at: Array) -> Array:
+        return np.asarray(np.abs(sampler(at)))
+
+    return _distinct(height, climb(height, points[starts], sampler.sizes))
+
+
+def _distinct(height: Callable[[Array], Array], tops: Array) -> Array:
+    """The highest of `tops` on each peak. Halfway between two peaks the height is another."""
+    heights = height(tops)
+    tops, heights, kept = tops[np.argsort(-heights)], np.sort(heights)[::-1], []
+    while len(tops) and len(kept) < _TOPS:
+        kept.append(tops[0])
+        between = height(tops[0] + (tops - tops[0]) // 2)
+        other = np.maximum(abs(between - heights[0]), heights[0] - heights) > heights[0] / 100
+        tops, heights = tops[1:][other[1:]], heights[1:][other[1:]]
+    return np.stack(kept)

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..backend.arrays import Array
 from .bounds import enclosures, transitions
-from .leverage import trace_back
+from .environments import advance
+from .leverage import salient_points, trace_back
 
 _FIRST = 64  # nodes at a bond, in the search that finds a value to prune the others by
 _NUMBERS = 2**22  # nodes times values times rank, which bounds a bond's memory and time
@@ -73,6 +74,13 @@ class _Tree:
         return max(_NUMBERS // self.cores[site][0].size, 1) if site < len(self.cores) else 1
 
 
+def _values(cores: list[Array], digits: Array) -> Array:
+    rows = np.ones((len(digits), 1))
+    for core, values in zip(cores, digits.T):
+        rows = advance(rows, core, values)
+    return rows[:, 0]
+
+
 def find_peak(cores: list[Array], mask: list[Array], sign: int, width: int) -> Peak:
     """Where `sign` times the train is greatest, among the points at which `mask` is one.
 
@@ -80,9 +88,13 @@ def find_peak(cores: list[Array], mask: list[Array], sign: int, width: int) -> P
     """
     tree = _Tree(cores, mask)
     best, dropped = tree.search(sign, _FIRST, -math.inf, 0.0)
-    opposite = tree.search(-sign, _FIRST, -math.inf, 0.0)[0]
-    assert best and opposite
-    scale = max(abs(best.value), abs(opposite.value), float(np.finfo(np.float64).tiny))
+    assert best
+    # Where the bounds are loose, as on a fast wave, they would not lead to a needle.
+    points = salient_points(cores, _FIRST)
+    points = np.concatenate([best.digits[None], points[_values(mask, points) > 0]])
+    values = sign * _values(cores, points)
+    best = Peak(points[values.argmax()], float(values.max()), 0.0)
+    scale = max(float(np.abs(values).max()), float(np.finfo(np.float64).tiny))
     if dropped > best.value + _TIE * scale:
         better, dropped = tree.search(sign, width, best.value + _TIE * scale, _TIE * scale)
         best = better or best
@@ -91,7 +103,9 @@ def find_peak(cores: list[Array], mask: list[Array], sign: int, width: int) -> P
 
 def least_share(cores: list[Array]) -> float:
     """The least entry that a quick search finds, as a share of the largest magnitude."""
-    tree = _Tree(cores, [np.ones((1, core.shape[1], 1)) for core in cores])
-    high, low = (tree.search(sign, _FIRST, -math.inf, 0.0)[0] for sign in (1, -1))
-    assert high and low
-    return -low.value / (max(abs(high.value), abs(low.value)) or 1.0)
+    low = _Tree(cores, [np.ones((1, core.shape[1], 1)) for core in cores]).search(
+        -1, _FIRST, -math.inf, 0.0
+    )[0]
+    assert low
+    values = _values(cores, np.concatenate([low.digits[None], salient_points(cores, _FIRST)]))
+    return float(values.min() / (np.abs(values).max() or 1.0))

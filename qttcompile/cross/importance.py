@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..axes.axis import digit_weights
 from ..backend.arrays import Array
 from .sampler import Sampler
 
 LIGHTEST = 1e-100  # the least weight, whose square is still a float
 UNIFORM = 384  # the first points of every survey are uniform
 _THOROUGH, _BRIEF = 48, 6  # points near an anchor of either kind
+_BORDERS = 2048  # points across borders, which keeps their cost linear in the digits
 _WHOLE = 0.25  # the chance that a box of independent sides spans a given axis
 
 
@@ -129,6 +131,21 @@ class ImportanceSampler:
             values[active, ::2] = found[each[:, None], best[:, None] + np.arange(3)]
             unread[active, ::2] = False
         points = lines.reshape(-1, len(sizes))
+        return Samples.at(self.sampler, points, np.full(len(points), self.single))
+
+    def across(self, starts: Array) -> Samples:
+        """Points just beyond both ends of each block of digits that holds one of `starts`.
+
+        A train treats the two sides of such a border apart, so it may lack a peak's far foot.
+        """
+        found = [starts[:0]]
+        for k, axis in enumerate(self.sampler.layout.axes):
+            widths = np.array(digit_weights(axis), starts.dtype)[:, None]
+            low = starts[:, k] // widths * widths
+            found.append(np.tile(starts, (2 * len(widths), 1)))
+            beyond = np.concatenate([low - 1, low + widths]).ravel()
+            found[-1][:, k] = np.minimum(np.maximum(beyond, 0), axis.size - 1)
+        points = self.generator.permutation(np.concatenate(found))[:_BORDERS]
         return Samples.at(self.sampler, points, np.full(len(points), self.single))
 
     def _density(self, points: Array, anchors: Array, counts: Array) -> Array:

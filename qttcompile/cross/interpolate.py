@@ -135,6 +135,7 @@ class _Search:
         if len(pivots):
             self.given = Samples.at(sampler, pivots, np.ones(len(pivots)))
         heaviest = np.argsort(sizes)[-4:]
+        self.tops = np.concatenate([self.landmarks[2:], first.points[heaviest[-1:]]])
         self.known = first.take(heaviest)  # every sample that has ever been among the worst
         self.held = first.take(heaviest[sizes[heaviest] > self.size / 8])
         self.noise = 0.0  # of f's values, once it has driven a bond past the limit
@@ -155,6 +156,13 @@ class _Search:
         if self.blank:
             seen = set(map(tuple, samples.points[samples.values != 0].tolist()))
             self.blank = seen <= set(map(tuple, self.pivots.tolist()))
+
+    def _outliers(self, uniform: Array, borders: Array, offset: int) -> Array:
+        """The numbers of the samples to climb from, given the errors at two kinds of them."""
+        usual = _OUTLIER * max(np.quantile(uniform, 0.9), self.size * np.finfo(np.float64).eps)
+        far, near = np.argsort(uniform)[-4:], np.argsort(borders)[-4:]
+        near = near[borders[near] > max(usual, self.goal.tol * self.size)]
+        return np.concatenate([far[uniform[far] > usual], offset + near])
 
     def _climbed(self, sweep: Sweep, starts: Array) -> Samples:
         """Samples at and around the greatest errors that `starts` lead to."""
@@ -187,12 +195,12 @@ class _Search:
         guards = self.survey.zoomed(self.generator.permutation(marks)[:zooms])
         marks = np.concatenate([self.generator.permutation(marks)[:48], guards.points[2::5][:128]])
         fresh = self.survey.around(self._anchors(self.held.points[-4:]), marks)
-        samples = fresh.join(guards, self.hints, self.known, self._pinned())
+        borders = self.survey.across(np.concatenate([marks[:2], self.tops]))
+        samples = fresh.join(borders, guards, self.hints, self.known, self._pinned())
         errors, count = np.abs(sweep.at(samples.digits) - samples.values), len(fresh.points)
-        starts = np.argsort(errors[:UNIFORM])[-4:]
-        usual = max(np.quantile(errors[:UNIFORM], 0.9), self.size * np.finfo(np.float64).eps)
-        if len(starts := starts[errors[starts] > _OUTLIER * usual]):
-            tops = self._climbed(sweep, fresh.points[starts])
+        beyond = errors[count : count + len(borders.points)]
+        if len(starts := self._outliers(errors[:UNIFORM], beyond, count)):
+            tops = self._climbed(sweep, samples.points[starts])
             samples = fresh.join(tops, samples.take(slice(count, None)))
             errors = np.insert(errors, count, np.abs(sweep.at(tops.digits) - tops.values))
         self._note(samples)

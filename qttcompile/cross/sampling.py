@@ -40,7 +40,7 @@ def draw(
             picked = (totals[:-1] <= generator.random(len(points)) * totals[-1]).sum(0)
             digits[k, start : start + step] = picked
             rows = options.take(points * d + picked, 0) / totals[-1, :, None] ** (1 / power)
-    return digits.T, negative / count
+    return digits.T, negative / max(count, 1)
 
 
 def _right_sums(cores: list[Array]) -> list[Array]:

@@ -110,6 +110,11 @@ class Protocols(StateBase):
             "a State is not iterable. Use to_dense(), at(points) or, for a batch, unbind()."
         )
 
+    def __format__(self, spec: str) -> str:
+        if spec:
+            raise InputTypeError("a State is not a number to format. Use s[index] or s.sum().")
+        return str(self)
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if is_tracked(self.cores):
             raise InputTypeError("NumPy would lose this state's gradients. Use state.detach().")
@@ -137,6 +142,8 @@ class Protocols(StateBase):
     __round__ = _unsupported("round()", "np.round(s) for whole values, or s.round() for low ranks")
     __divmod__ = __rdivmod__ = _unsupported("divmod", "// and %")
     __lshift__ = __rshift__ = _unsupported("a shift", "the Shift gate, or multiply by 2**n")
+    __rlshift__ = __rrshift__ = __lshift__
+    __delitem__ = _unsupported("del", "slices and qtt.concatenate")
     __contains__ = __reversed__ = _unsupported(
         "a search or loop", "s.argmax(), s[::-1] or to_dense()"
     )

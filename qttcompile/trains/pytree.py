@@ -1,5 +1,6 @@
 """States as torch pytrees, so that torch's transforms and wrappers can see their cores."""
 
+import copy
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ..axes.layout import Layout
 from .state import State, make_state
-from .train import error_of, inherit
+from .train import error_of, with_cores
 
 
 @dataclass(frozen=True)
@@ -17,13 +18,11 @@ class _Context:
     """States on one layout have one structure, whatever their errors."""
 
     layout: Layout
-    error: Tensor | float = field(compare=False)
-    source: State = field(compare=False, repr=False)  # without cores; it holds the inherited error
+    empty: State = field(compare=False, repr=False)  # all of the state but its cores
 
 
 def _flatten(state: State) -> tuple[list[Any], _Context]:
-    source = inherit(make_state([], state.layout), state)
-    return list(state.cores), _Context(state.layout, error_of(state), source)
+    return state.cores, _Context(state.layout, with_cores(copy.copy(state), [], error_of(state)))
 
 
 def _flatten_with_keys(state: State) -> tuple[list[tuple[Any, Any]], _Context]:
@@ -32,7 +31,7 @@ def _flatten_with_keys(state: State) -> tuple[list[tuple[Any, Any]], _Context]:
 
 
 def _unflatten(cores: Iterable[Any], context: _Context) -> State:
-    return inherit(make_state(list(cores), context.layout, context.error), context.source)
+    return with_cores(copy.copy(context.empty), list(cores), error_of(context.empty))
 
 
 def register_state() -> None:

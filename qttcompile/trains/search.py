@@ -28,7 +28,7 @@ from .train import known_error
 
 Index = tuple[int, ...]
 _SMALL, _READABLE = 2**16, 2**24  # points: always read whole; read whole if the search stays open
-_WIDTH = 2**15  # partial points that a search keeps, which takes about a second
+_WIDTH = 2**17  # partial points that a search may keep, which takes a few seconds
 _NEGLIGIBLE = 1e-6  # of the largest weight, below which a negative one is taken for rounding
 _NEGATIVE = 0.01  # of the total weight: more than this skews the draws, whatever its cause
 

@@ -314,3 +314,18 @@ def test_a_sparse_table_is_exact_and_no_point_is_read_twice():
     state = State.from_function(f, Axis("x", bases=(4,) * 8), pivots=np.flatnonzero(table)[::40])
     assert relative(state.to_dense(), table) <= 1e-13
     assert reads.max() == 1
+
+
+def test_two_narrow_peaks_far_apart_are_both_found():
+    def f(*point):
+        return sum(torch.exp(-sum((x - c) ** 2 for x in point) / 3e-3**2) for c in (0.3, 0.71))
+
+    layout = Layout.serial(*[Axis(name, 2**20) for name in "xyz"])
+    state = State.from_function(f, layout, dict.fromkeys("xyz", (0, 1)), 1e-6)
+    tops = state.at([(round(c * 2**20),) * 3 for c in (0.3, 0.71)])
+    np.testing.assert_allclose(tops, 1, rtol=1e-5)
+    exact = 0
+    for c in (0.3, 0.71):
+        line = np.exp(-((np.arange(2**20) / 2**20 - c) ** 2) / 3e-3**2)
+        exact = exact + State(State.from_dense(line, tol=1e-12).cores * 3, layout)
+    assert (state - exact).norm() <= 1e-6 * exact.norm()
