@@ -63,7 +63,8 @@ def scout(sampler: Sampler, generator: np.random.Generator) -> Array:
 def _distinct(height: Callable[[Array], Array], tops: Array) -> Array:
     """The highest of `tops` on each peak. Halfway between two peaks the height is another."""
     heights = height(tops)
-    tops, heights, kept = tops[np.argsort(-heights)], np.sort(heights)[::-1], []
+    tops, heights = tops[np.argsort(-heights)], np.sort(heights)[::-1]
+    kept: list[Array] = []
     while len(tops) and len(kept) < _TOPS:
         kept.append(tops[0])
         between = height(tops[0] + (tops - tops[0]) // 2)

@@ -21,9 +21,21 @@ _PLAIN_RANK, _SEARCHED_RANK, _FUSED_SITE = 256, 32, 4096
 
 
 def factorize(predicate: Predicate, layout: Layout | Axis | Iterable[Axis]) -> State:
-    """The exact state that is 1 where `predicate` holds and 0 elsewhere, at the least ranks.
+    """The exact state that is 1 where `predicate` holds and 0 elsewhere.
 
-    Given a list of axes in place of a layout, it also searches for the order of their digits.
+    Args:
+        predicate: A condition on the axes' indices, made with `qtt.indices`.
+        layout: A layout or an axis. For a list of axes it searches for the order of the digits.
+
+    Returns:
+        A state at the least ranks that the layout allows.
+
+    Raises:
+        QTTError: If the predicate names an unknown axis, or the ranks would pass `rank_limit`.
+
+    Example:
+        >>> qtt.factorize(qtt.indices("x") % 3 == 0, qtt.Axis("x", 4)).to_dense().tolist()
+        [1.0, 0.0, 0.0, 1.0]
     """
     predicate = as_predicate(predicate, "factorize: predicate")
     if given := isinstance(layout, Layout | Axis):

@@ -24,9 +24,21 @@ Pairs = list[tuple[Site, Site]]  # for each core, its digits out and in
 
 
 class MPO(Train):
-    """A matrix from `in_layout` to `out_layout`, as cores `(left, out, in, right)`.
+    """A matrix product operator: a matrix stored as a train. `mpo @ state` applies it.
 
-    Where one layout has more sites than the other, a core has size 1 on the leg that it lacks.
+    Args:
+        cores: Arrays `(left, out, in, right)`. Where one layout has more sites than the other, a
+            core has size 1 on the leg that it lacks.
+        out_layout: The layout of the arrays that it gives.
+        in_layout: The layout of the arrays that it takes.
+
+    Raises:
+        QTTError: If the cores do not fit each other or the layouts, or hold NaN or inf.
+
+    Example:
+        >>> x = qtt.Axis("x", 2)
+        >>> qtt.MPO([torch.eye(2).reshape(1, 2, 2, 1)], x, x).shape
+        (2, 2)
     """
 
     _legs = 2
@@ -62,7 +74,25 @@ class MPO(Train):
         tol: float | None = None,
         max_rank: int | None = None,
     ) -> MPO:
-        """From a matrix whose rows and columns are the flattened arrays; `tol` is Frobenius."""
+        """Compress a matrix whose rows and columns are the flattened arrays.
+
+        Args:
+            matrix: A tensor, NumPy array or nested list.
+            out_layout: The layout of its rows.
+            in_layout: The layout of its columns; by default `out_layout`.
+            tol: The relative error allowed, in the Frobenius norm.
+            max_rank: A cap on the ranks.
+
+        Returns:
+            An MPO whose k-th core has the k-th site of each layout.
+
+        Raises:
+            QTTError: If the matrix does not fit the layouts, or holds NaN or inf.
+
+        Example:
+            >>> qtt.MPO.from_dense(torch.eye(8), qtt.Axis("x", 8)).ranks
+            (1, 1)
+        """
         tensor = as_tensor(matrix, "MPO.from_dense: matrix")
 
         def make(joint: Layout) -> State:
@@ -78,47 +108,146 @@ class MPO(Train):
 
     @classmethod
     def full(cls, out_layout: Layout | Axis, in_layout: Layout | Axis, value: Any) -> MPO:
-        """`value` in every entry."""
+        """A constant matrix.
+
+        Args:
+            out_layout: The layout of its rows.
+            in_layout: The layout of its columns.
+            value: A number.
+
+        Returns:
+            An MPO with `value` in every entry.
+
+        Raises:
+            QTTError: If `value` is not one finite number.
+
+        Example:
+            >>> x = qtt.Axis("x", 2)
+            >>> qtt.MPO.full(x, x, 3).to_dense().tolist()
+            [[3.0, 3.0], [3.0, 3.0]]
+        """
         return cls._build(lambda joint: State.full(joint, value), out_layout, in_layout, "MPO.full")
 
     @classmethod
     def delta(cls, out_layout: Layout | Axis, in_layout: Layout | Axis, index: Any) -> MPO:
-        """One at `index`, the output's indices followed by the input's, and zero elsewhere."""
+        """A matrix with a single entry.
+
+        Args:
+            out_layout: The layout of its rows.
+            in_layout: The layout of its columns.
+            index: The output's indices, followed by the input's.
+
+        Returns:
+            An MPO of rank 1 that is one at `index` and zero elsewhere.
+
+        Raises:
+            QTTError: If `index` is out of bounds.
+
+        Example:
+            >>> x = qtt.Axis("x", 2)
+            >>> qtt.MPO.delta(x, x, (0, 1)).to_dense().tolist()
+            [[0.0, 1.0], [0.0, 0.0]]
+        """
         return cls._build(
             lambda joint: State.delta(joint, index), out_layout, in_layout, "MPO.delta"
         )
 
     @property
     def out_layout(self) -> Layout:
-        """The layout of the arrays that it gives."""
+        """The layout of the arrays that it gives.
+
+        Example:
+            >>> qtt.MPO.full(qtt.Axis("y", 3), qtt.Axis("x", 2), 1).out_layout
+            Layout.serial(Axis('y', 3))
+        """
         return self._out
 
     @property
     def in_layout(self) -> Layout:
-        """The layout of the arrays that it takes."""
+        """The layout of the arrays that it takes.
+
+        Example:
+            >>> qtt.MPO.full(qtt.Axis("y", 3), qtt.Axis("x", 2), 1).in_layout
+            Layout.serial(Axis('x', 2))
+        """
         return self._in
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The shape of `to_dense()`."""
+        """The shape of `to_dense()`.
+
+        Example:
+            >>> qtt.MPO.full(qtt.Axis("y", 3), qtt.Axis("x", 2), 1).shape
+            (3, 2)
+        """
         return math.prod(self._out.shape), math.prod(self._in.shape)
 
     def to_dense(self) -> Tensor:
-        """The matrix, for flattened arrays."""
+        """The whole matrix.
+
+        Returns:
+            A tensor whose rows and columns are the flattened arrays.
+
+        Raises:
+            LimitError: If it has more entries than `settings.dense_limit`.
+
+        Example:
+            >>> qtt.MPO.full(qtt.Axis("y", 3), qtt.Axis("x", 2), 1).to_dense().shape
+            torch.Size([3, 2])
+        """
         return entries_of(self).to_dense().reshape(self.shape)
 
     def at(self, points: Any) -> Tensor:
-        """The entries at `points`, each the output's indices followed by the input's."""
+        """Some entries.
+
+        Args:
+            points: A list of index tuples, each the output's indices followed by the input's.
+
+        Returns:
+            A tensor with one value for each point.
+
+        Raises:
+            QTTError: If an index is out of bounds.
+
+        Example:
+            >>> x = qtt.Axis("x", 2)
+            >>> qtt.MPO.delta(x, x, (0, 1)).at([(0, 1), (1, 0)]).tolist()
+            [1.0, 0.0]
+        """
         if isinstance(points, list | tuple):
             points = [_flatten_point(point) for point in points]
         return entries_of(self).at(points)
 
     def norm(self) -> Tensor:
-        """The Frobenius norm."""
+        """The Frobenius norm.
+
+        Returns:
+            A real 0-d tensor.
+
+        Example:
+            >>> x = qtt.Axis("x", 2)
+            >>> round(float(qtt.MPO.full(x, x, 3).norm()), 9)
+            6.0
+        """
         return entries_of(self).norm()
 
     def round(self, tol: float | None = None, max_rank: int | None = None) -> MPO:
-        """Truncated in the Frobenius norm, which on a large array cannot see a few entries."""
+        """Lower the ranks. On a large array the Frobenius norm cannot see a few entries.
+
+        Args:
+            tol: The relative error allowed, in the Frobenius norm.
+            max_rank: A cap on the ranks.
+
+        Returns:
+            The MPO at the least ranks that keep the error within `tol`.
+
+        Raises:
+            QTTError: If `tol` is negative, or `max_rank` is less than 1.
+
+        Example:
+            >>> qtt.MPO.from_dense(torch.eye(8), qtt.Axis("x", 8), tol=0).round().ranks
+            (1, 1)
+        """
         shapes = [core.shape[1:3] for core in self._cores]
         return from_entries(entries_of(self).round(tol, max_rank), shapes, self._out, self._in)
 

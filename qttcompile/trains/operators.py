@@ -39,7 +39,15 @@ class Arithmetic(StateBase):
         return result
 
     def conj(self) -> Self:
-        """The complex conjugate."""
+        """The complex conjugate.
+
+        Returns:
+            A state with the same ranks.
+
+        Example:
+            >>> complex(qtt.State.full(qtt.Axis("x", 4), 2 + 3j).conj()[0])
+            (2-3j)
+        """
         return self._like([core.conj().resolve_conj() for core in self.cores])
 
     @property

@@ -62,6 +62,9 @@ class Protocols(StateBase):
     def detach(self) -> Self:
         """The same state, cut off from autograd.
 
+        Returns:
+            A state that shares this one's memory.
+
         Example:
             >>> ones = torch.ones(4, requires_grad=True)
             >>> qtt.State.from_dense(ones).detach().sum().requires_grad
@@ -71,6 +74,9 @@ class Protocols(StateBase):
 
     def clone(self) -> Self:
         """A copy that shares no memory with this state. Gradients pass through it.
+
+        Returns:
+            A state with the same layout and `error`.
 
         Example:
             >>> s = qtt.State.full(qtt.Axis("x", 4), 1)

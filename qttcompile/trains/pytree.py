@@ -6,10 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch.utils._pytree as pytree
-from torch import Tensor
 
 from ..axes.layout import Layout
-from .state import State, make_state
+from .state import State
 from .train import error_of, with_cores
 
 

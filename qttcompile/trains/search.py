@@ -57,7 +57,16 @@ class Search(StateBase):
         return _extreme_values(self, axis, 1, "max")
 
     def min(self, axis: None = None) -> Tensor:
-        """The least entry of a real state. Arguments, result and errors are as for `max`.
+        """The least entry of a real state. It is found as `max` is.
+
+        Args:
+            axis: Only None; the search is over the whole array.
+
+        Returns:
+            A 0-d tensor, whose gradient is that of the entry.
+
+        Raises:
+            QTTError: If the state is complex.
 
         Example:
             >>> float(qtt.State.from_dense([3, -2, 5], tol=0).min())
@@ -85,7 +94,16 @@ class Search(StateBase):
         return found if batch_shape(self) else found[0]
 
     def argmin(self, axis: None = None) -> Index | list[Index]:
-        """Where `min` is. Arguments, result and errors are as for `argmax`.
+        """Where `min` is. Among entries that are equal to rounding, it may give any.
+
+        Args:
+            axis: Only None; the search is over the whole array.
+
+        Returns:
+            A tuple of Python ints, one for each axis; for a batch, a list of such tuples.
+
+        Raises:
+            QTTError: If the state is complex.
 
         Example:
             >>> qtt.State.from_dense([[3, 4], [-2, 5]]).argmin()

@@ -29,33 +29,73 @@ class Train:
 
     @property
     def cores(self) -> list[Tensor]:
-        """The cores, from left to right. Trains may share cores, so do not change them in place."""
+        """The cores, from left to right. Trains may share cores, so do not change them in place.
+
+        Example:
+            >>> [tuple(core.shape) for core in qtt.State.sin(qtt.Axis("x", 8)).cores]
+            [(1, 2, 2), (2, 2, 2), (2, 2, 1)]
+        """
         return list(self._cores)
 
     @property
     def ranks(self) -> tuple[int, ...]:
-        """The sizes of the inner bonds."""
+        """The sizes of the inner bonds.
+
+        Example:
+            >>> qtt.State.sin(qtt.Axis("x", 8)).ranks
+            (2, 2)
+        """
         return tuple(core.shape[-1] for core in self._cores[:-1])
 
     @property
     def dtype(self) -> torch.dtype:
-        """The dtype of the cores."""
+        """The dtype of the cores.
+
+        Example:
+            >>> qtt.State.sin(qtt.Axis("x", 8)).dtype
+            torch.float64
+        """
         return self._cores[0].dtype
 
     @property
     def device(self) -> torch.device:
-        """The device of the cores."""
+        """The device of the cores.
+
+        Example:
+            >>> qtt.State.sin(qtt.Axis("x", 8)).device.type
+            'cpu'
+        """
         return self._cores[0].device
 
     @property
     def error(self) -> float:
-        """The estimated relative error added by the operation that made it; a batch's worst."""
+        """The estimated relative error added by the operation that made it; a batch's worst.
+
+        Example:
+            >>> round(qtt.State.from_dense([4, 0, 0, 3], max_rank=1).error, 6)
+            0.6
+        """
         if isinstance(self._error, Tensor):
             return float("nan") if self._error.is_meta else float(self._error.max())
         return self._error
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
-        """On another device or in another precision, as `Tensor.to`. Complex stays complex."""
+        """On another device or in another precision. Complex stays complex.
+
+        Args:
+            *args: A device, a dtype or a tensor, as for `Tensor.to`.
+            **kwargs: The same, by keyword.
+
+        Returns:
+            A new train, which shares the cores if nothing changes.
+
+        Raises:
+            QTTError: If the dtype is not float32, float64, complex64 or complex128.
+
+        Example:
+            >>> qtt.State.sin(qtt.Axis("x", 8)).to(torch.float32).dtype
+            torch.float32
+        """
         probe = self._cores[0].new_empty(0, dtype=self.dtype.to_real()).to(*args, **kwargs)
         if probe.dtype not in DTYPES:
             raise InputError(f"to: dtype must be one of {DTYPES}, got {probe.dtype}")

@@ -24,7 +24,9 @@ class Case:
         """A state and its array. All but the first have any style."""
         axes = [random_axis(self.rng, n, {**self.sizes, **sizes}[n]) for n in names]
         layout = arranged(self.rng, axes, pick(self.rng, STYLES) if self.made else self.style)
-        array = (noise(self.rng, (*batch, *layout.shape), self.is_complex) + shift).astype(self.dtype)
+        array = (noise(self.rng, (*batch, *layout.shape), self.is_complex) + shift).astype(
+            self.dtype
+        )
         array = array.real.copy() if real else array
         self.made += 1
         return qtt.State.from_dense(array, layout), array

@@ -6,8 +6,8 @@ import qttcompile as qtt
 from tests.reference import assert_close
 
 FORMS = [
-    "xy,yz->xz", "xy,zy", "xy,xy->", "xy,xy->y", "x,y->yx", "xyz->zx", "xx->x", "xx", "xy,yz,zw->wx",
-    "xy,yz,zx->", "xyx,y->x", "x,x,x->x", "xy,z->x",
+    "xy,yz->xz", "xy,zy", "xy,xy->", "xy,xy->y", "x,y->yx", "xyz->zx", "xx->x", "xx",
+    "xy,yz,zw->wx", "xy,yz,zx->", "xyx,y->x", "x,x,x->x", "xy,z->x",
 ]  # fmt: skip
 
 

@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
-import pywt
 import torch
 
 import qttcompile as qtt
-from tests.reference import STYLES, arranged, assert_close
+from tests.reference import STYLES, arranged, assert_close, wavelet_transform
 
 HUGE = qtt.Axis("x", 2**40)
 UNIT = {"x": (0, 1)}
@@ -41,8 +40,7 @@ def test_a_threshold_keeps_the_coefficients_that_numpy_keeps():
     x = qtt.Axis("x", 2**22)
     signal = qtt.State.sin(x, 40.0, domain=UNIT) + qtt.factorize(qtt.indices("x") > 1234567, x)
     t = np.arange(2**22)
-    bands = pywt.wavedec(np.sin(40 * t / 2**22) + (t > 1234567), "db4", "periodization", 16)
-    dense = np.concatenate(bands)
+    dense = wavelet_transform(np.sin(40 * t / 2**22) + (t > 1234567), [0], "db4", 16, "interleaved")
     found = qtt.elementwise(lambda c: c * (c.abs() > 1e-3), qtt.Wavelet("x", "db4", 16)(signal))
     kept = np.flatnonzero(found.to_dense().abs() > 5e-4)
     assert kept.tolist() == np.flatnonzero(abs(dense) > 1e-3).tolist()

@@ -68,10 +68,31 @@ def test_every_attribute_of_an_array_works_or_names_what_to_use():
 
 
 def test_every_operator_works_or_names_what_to_use():
-    names = "lt le gt ge and_ or_ xor matmul lshift rshift floordiv mod pow truediv sub".split()
+    names = [
+        "lt",
+        "le",
+        "gt",
+        "ge",
+        "and_",
+        "or_",
+        "xor",
+        "matmul",
+        "lshift",
+        "rshift",
+        "floordiv",
+        "mod",
+        "pow",
+        "truediv",
+        "sub",
+    ]
     calls = [(getattr(operator, n), *pair) for n in names for pair in [(S + 1, 2), (2, S + 1)]]
     calls += [(f, S) for f in (operator.invert, float, int, complex, round, list, reversed)]
-    calls += [(divmod, S, 2), (operator.contains, S, 2), (operator.delitem, S, 0), (format, S, ".2f")]
+    calls += [
+        (divmod, S, 2),
+        (operator.contains, S, 2),
+        (operator.delitem, S, 0),
+        (format, S, ".2f"),
+    ]
     for function, *arguments in calls:
         try:
             assert isinstance(function(*arguments), qtt.State)

@@ -35,7 +35,9 @@ def test_gradients(rng):
     assert_close(found, torch.autograd.grad(a.mean(1).norm(), a)[0])
 
 
-@pytest.mark.parametrize(("axis", "message"), [("t", "no axis"), (2, "bounds"), ((0, "x"), "twice")])
+@pytest.mark.parametrize(
+    ("axis", "message"), [("t", "no axis"), (2, "bounds"), ((0, "x"), "twice")]
+)
 def test_bad_axes(axis, message):
     with pytest.raises(qtt.QTTError, match=message):
         qtt.State.from_dense(np.eye(2)).sum(axis)

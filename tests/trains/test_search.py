@@ -29,7 +29,9 @@ def test_extrema_follow_numpy_and_ignore_the_padding(case, dense, monkeypatch):
 @pytest.mark.parametrize("height", [0.999, 1.001])
 def test_the_higher_of_a_broad_and_a_narrow_peak(height):
     def f(x):
-        return torch.exp(-(((x - 0.3) / 0.05) ** 2)) + height * torch.exp(-(((x - 0.8) / 1e-7) ** 2))
+        return torch.exp(-(((x - 0.3) / 0.05) ** 2)) + height * torch.exp(
+            -(((x - 0.8) / 1e-7) ** 2)
+        )
 
     s = qtt.State.from_function(f, HUGE, UNIT, pivots=[round(0.8 * 2**40)])
     assert float(s.max()) == pytest.approx(max(height, 1), abs=1e-6)
