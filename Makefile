@@ -4,13 +4,14 @@ PYTHON ?= python3
 VENV ?= .venv
 TORCH ?= torch
 BIN := $(VENV)/bin
+NATIVE := qttcompile/backend/native
 
 .PHONY: demo test lint bench torchtt
 
-demo: $(VENV)/.base
+demo: $(VENV)/.native
 	$(BIN)/python -m qttcompile
 
-test: $(VENV)/.dev
+test: $(VENV)/.dev $(VENV)/.native
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
 lint: $(VENV)/.dev
@@ -18,7 +19,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.dev
+bench: $(VENV)/.dev $(VENV)/.native
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(BENCH)
 
 # torchTT compiles for minutes, so it is opt-in; its tests are skipped without it.
@@ -29,6 +30,12 @@ torchtt: $(VENV)/.dev
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install -q "$(TORCH)" -e .
+	touch $@ $(VENV)/.native
+
+# Installing builds the compiled sweeps. This builds them again when their source changes.
+$(VENV)/.native: setup.py $(wildcard $(NATIVE)/*.pyx $(NATIVE)/*.pxi $(NATIVE)/*.h) | $(VENV)/.base
+	if [ -n "$$(find $^ -newer $@ 2>&1)" ]; then \
+	    rm -f $(NATIVE)/*.so $(NATIVE)/sweeps.c && $(BIN)/python -m pip install -q --no-deps -e .; fi
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.base

@@ -3,9 +3,11 @@
 from . import interop, testing
 from .axes.axis import Axis
 from .axes.layout import Layout
+from .backend.config import show_config
 from .common.compat import alias_modules as _alias_modules
 from .common.errors import AccuracyWarning, LayoutError, LimitError, QTTError
 from .common.settings import settings
+from .common.version import __version__ as __version__
 from .compiler.export import to_graph
 from .drawing.draw import draw
 from .factorizer.predicate import Predicate, indices
@@ -91,6 +93,7 @@ __all__ = [
     "run",
     "save",
     "settings",
+    "show_config",
     "testing",
     "to_graph",
 ]

@@ -3,6 +3,9 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+import qttcompile as qtt
+from qttcompile.backend import native
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -17,3 +20,17 @@ torch.set_num_threads(1)  # the matrices are small, and the tests run in several
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def torch_path(monkeypatch):
+    """The path that GPUs and autograd take."""
+    monkeypatch.setattr(qtt.settings, "native", False)
+
+
+@pytest.fixture(params=["compiled", "torch"])
+def both_paths(request, monkeypatch):
+    """For tests of promises that the compiled sweeps and torch must both keep."""
+    if request.param == "compiled" and native.MISSING:
+        pytest.skip("the compiled sweeps are not built")
+    monkeypatch.setattr(qtt.settings, "native", request.param == "compiled")

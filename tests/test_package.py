@@ -65,9 +65,10 @@ def graph():
     paths = {module_name(path).removesuffix(".__init__"): path for path in PACKAGE.rglob("*.py")}
     found = nx.DiGraph()
     found.add_nodes_from(paths, own=True)
+    known = {*paths, *map(module_name, PACKAGE.rglob("*.pyx"))}
     for name, path in paths.items():
         package = module_name(path).rpartition(".")[0]
-        targets = imported(path.read_text(encoding="utf-8"), package, paths)
+        targets = imported(path.read_text(encoding="utf-8"), package, known)
         found.add_edges_from((name, target) for target in targets)
     return found
 

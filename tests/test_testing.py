@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import qttcompile as qtt
+from qttcompile.runtime.executable import Executable
 from qttcompile.testing import check_gate
 
 x, y = qtt.Axis("x", 6), qtt.Axis("y", 4)
@@ -139,7 +140,7 @@ def test_broken_gates_are_caught(name):
     ],
 )
 def test_faults_of_the_program_are_caught(monkeypatch, method, fault, message):
-    monkeypatch.setattr(qtt.Program, method, fault)
+    monkeypatch.setattr(Executable if method == "_on_dense" else qtt.Program, method, fault)
     with pytest.raises(AssertionError, match=message):
         check_gate(Roll("x"), x, roll)
 

@@ -9,6 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .packed import Packed
+
 Array = NDArray[Any]
 
 
@@ -27,6 +29,8 @@ def from_numpy(array: Array) -> Tensor:
 
 def is_tracked(tensors: Iterable[Tensor | None]) -> bool:
     """Whether autograd is recording any of `tensors`."""
+    if type(tensors) is Packed and tensors.members is not None:
+        return False
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 

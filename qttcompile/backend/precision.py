@@ -22,3 +22,8 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
         return function(*args, **kwargs)
 
     return run
+
+
+def has_float64(device: torch.device) -> bool:
+    """Whether tensors on `device` can be in double precision."""
+    return device.type != "mps"

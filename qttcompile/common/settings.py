@@ -1,7 +1,7 @@
-"""Limits on size, and the switch for progress bars."""
+"""Limits on size, and the switches for progress bars and the compiled sweeps."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from .arguments import count, integer
@@ -27,10 +27,18 @@ class Settings:
     gate_limit: int = 100_000
     nesting_limit: int = 64
     progress: bool = True
+    native: bool = True
 
     def __setattr__(self, name: str, value: Any) -> None:
-        checked = bool(value) if name == "progress" else integer(value, f"settings.{name}", 1)
+        checked = (
+            bool(value) if name in ("progress", "native") else integer(value, f"settings.{name}", 1)
+        )
         object.__setattr__(self, name, checked)
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        # An older release's pickle lacks the newer fields.
+        for name, value in {**asdict(Settings()), **state[1]}.items():
+            setattr(self, name, value)
 
 
 settings = Settings()

@@ -26,7 +26,7 @@ class Primitive(Builtin):
     def _with(self, **fields: Any) -> Self:
         """A copy with other attributes, unchecked."""
         gate = object.__new__(type(self))
-        gate._set(**{**vars(self), **fields})
+        vars(gate).update(vars(self), **fields)
         return gate
 
     def _axis(self, axes: Axes, name: str) -> Axis:

@@ -47,7 +47,7 @@ class Runner:
             return self._run(Flow(cores, Truncation(0.0, _roomy(goal)), reads=False), goal).result()
         result = despite_drift(self._within, cores, goal, self.sweeps)
         # Only a result of zero has no roundoff error, and what compression dropped gives zero too.
-        if self.compressed and not np.all(result.roundoff_error):
+        if self.compressed and not np.asarray(result.roundoff_error).all():
             before, after = (log_norm(train) > -math.inf for train in (cores, result.cores))
             result.add_error(1.0 * (before & ~after), _ERASED)
         return result
@@ -66,7 +66,7 @@ class Runner:
         last = Truncation(_LAST * goal.tol, goal.max_rank)
         tol = _AIM * goal.tol / max(len(self.leaves), 1)
         for _ in range(_ATTEMPTS):
-            flow = self._run(Flow(cores, Truncation(max(tol, floor), roomy)), last)
+            flow = self._run(Flow(cores, Truncation(max(tol, floor), roomy, local=True)), last)
             cut, roundoff = (worst(part) / goal.tol for part in flow.relative(flow.inherited))
             if math.hypot(cut, roundoff) <= _INHERITED or flow.capped:
                 result = flow.result()

@@ -53,7 +53,7 @@ def _with_room(cores: list[Tensor]) -> list[Tensor]:
     return cores if usual.all() else balance(cores)
 
 
-def add(first: Cores, second: Cores, sign: int) -> list[Tensor]:
+def add(first: Cores, second: Cores, sign: int) -> Cores:
     """`first + sign * second`. Multiples of one state keep its ranks, so `s - s` is exactly 0."""
     head = second[0] if sign > 0 else -second[0]
     if first[0].shape == head.shape and all(a is b for a, b in zip(first[1:], second[1:])):

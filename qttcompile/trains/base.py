@@ -12,7 +12,7 @@ from ..common.arguments import integer, sequence
 from ..common.errors import IndexingError, InputError, InputTypeError
 from ..tt.algebra import stack_cores
 from ..tt.cores import Cores, batch_of
-from .train import Train, inherit
+from .train import Train, cores_of, inherit
 
 
 class StateBase(Train):
@@ -42,7 +42,7 @@ class StateBase(Train):
             >>> qtt.State.from_dense(torch.ones(2, 3)).shape
             (2, 3)
         """
-        return (*batch_of(self.cores), *self._layout.shape)
+        return (*batch_of(cores_of(self)), *self._layout.shape)
 
     @property
     def ndim(self) -> int:
@@ -70,7 +70,7 @@ def is_state(value: Any) -> bool:
 
 def batch_shape(state: StateBase) -> tuple[int, ...]:
     """`(members,)` for a batch, and otherwise `()`."""
-    return batch_of(state.cores)
+    return batch_of(cores_of(state))
 
 
 def member(state: S, number: int) -> S:

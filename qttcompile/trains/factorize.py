@@ -50,7 +50,8 @@ def factorize(predicate: Predicate, layout: Layout | Axis | Iterable[Axis]) -> S
 
 def best_layout(predicate: Predicate, axes: Sequence[Axis], limit: int) -> Layout:
     """The layout of `axes` on which `predicate` has the least rank found within `limit`."""
-    bound = Bound(predicate & in_range(axes), by_name(axes, "factorize"))
+    named = by_name(axes, "factorize")
+    bound = Bound(predicate & in_range(axes), named)
     sites = best_order(bound, [[(digit,) for digit in axis] for axis in axes], limit)
     # Where there is none, the caller's own attempt on this one names the bond.
     return Layout.interleaved(*axes) if sites is None else make_layout(axes, sites)

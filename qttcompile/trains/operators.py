@@ -105,8 +105,8 @@ class Arithmetic(StateBase):
             first, second = promote(broadcast([self, other], what, masked=True))
         else:
             return self._each_member(lambda a, b: a._plus(b, sign, what), other, what)
-        cores = arithmetic.add(first.cores, second.cores, sign)
-        result = inherit_sum(self._new(cores, first.layout, 0.0), (first, second))
+        total = arithmetic.add(first.cores, second.cores, sign)
+        result = inherit_sum(self._new(total, first.layout, 0.0), (first, second))
         result._terms = min(self._terms + other._terms, _MANY_TERMS)
         if result._is_grown() and not (self._is_grown() or other._is_grown()):
             warn_accuracy(

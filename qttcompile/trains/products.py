@@ -17,12 +17,12 @@ from ..common.settings import check_limit
 from ..tt import measure
 from ..tt.apply.product import apply_operator, multiply_cores
 from ..tt.budget import Approximation, Truncation, despite_drift
-from ..tt.cores import Cores, fit_sites
+from ..tt.cores import Cores, cast_cores, dtype_of, fit_sites
 from ..tt.scaling import normalize
 from .align import broadcast, joint_layout, mask_axes, promote, to_layout
 from .base import S, check_states, derive
 from .reductions import absorb_sites
-from .train import inherit
+from .train import cores_of, inherit
 
 
 @full_precision
@@ -54,9 +54,9 @@ def multiply(a: S, b: S, tol: float | None = None, max_rank: int | None = None) 
     goal = Truncation.of(tol, max_rank, first.dtype)
 
     def compute(cores: Cores, part: Truncation) -> Approximation:
-        return multiply_cores(cores, second.to(cores[0].dtype).cores, part)
+        return multiply_cores(cores, cast_cores(cores_of(second), dtype_of(cores)), part)
 
-    result = despite_drift(compute, first.cores, goal)
+    result = despite_drift(compute, cores_of(first), goal)
     return inherit(derive(first, result.cores, error=result.check(goal, "multiply")), second)
 
 
@@ -100,7 +100,7 @@ def contract_pair(
             found = apply_operator(operator, fit_sites(cores, dims[1]), part)
             return replace(found, cores=absorb_sites(found.cores, out, exponent), log_norm=None)
 
-        result = despite_drift(compute, large.cores, goal)
+        result = despite_drift(compute, cores_of(large), goal)
     return result, inherit(derive(a, result.cores, out), b)
 
 

@@ -81,7 +81,7 @@ def _reduce(state: S, axis: Any, what: str) -> S | Tensor:
     count *= batch_shape(state)[0] if None in chosen else 1
     cores, layout = sum_cores(cores, layout, names, count if what == "mean" else 1)
     if None in chosen:
-        cores = direct_sum(list(zip(*cores)))
+        cores = list(direct_sum(list(zip(*cores))))
     return derive(state, cores, layout) if layout.axes else cores[0][..., 0, 0, 0]
 
 

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ..backend.arrays import epsilon, to_device, with_complex
 from ..backend.inputs import DTYPES
+from ..backend.packed import Packed
 from ..common.errors import InputError
 from ..tt.budget import worst
-from ..tt.cores import Cores, dtype_of
+from ..tt.cores import Cores, device_of, dtype_of, ranks_of
 from ..tt.measure import rough_log_norm
 from ..tt.scaling import balance
 
@@ -45,7 +46,7 @@ class Train:
             >>> qtt.State.sin(qtt.Axis("x", 8)).ranks
             (2, 2)
         """
-        return tuple(core.shape[-1] for core in self._cores[:-1])
+        return tuple(ranks_of(self._cores))
 
     @property
     def dtype(self) -> torch.dtype:
@@ -55,7 +56,7 @@ class Train:
             >>> qtt.State.sin(qtt.Axis("x", 8)).dtype
             torch.float64
         """
-        return self._cores[0].dtype
+        return dtype_of(self._cores)
 
     @property
     def device(self) -> torch.device:
@@ -65,7 +66,7 @@ class Train:
             >>> qtt.State.sin(qtt.Axis("x", 8)).device.type
             'cpu'
         """
-        return self._cores[0].device
+        return device_of(self._cores)
 
     @property
     def error(self) -> float:
@@ -124,7 +125,7 @@ def error_of(train: Train) -> Tensor | float:
 
 def with_cores(train: T, cores: Cores, error: Tensor | float = 0.0) -> T:
     """`train` itself, which now holds these cores."""
-    train._cores, train._error = list(cores), error
+    train._cores, train._error = cores if type(cores) is Packed else list(cores), error
     return train
 
 

@@ -5,14 +5,18 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..backend import native
 from ..common.settings import check_memory
+from .compiled import compiled_train
 from .cores import Cores, Operator, pad_ranks, ranks_of
 from .scaling import balance
 from .sweep import Chain, exact_split
 
 
-def direct_sum(trains: Sequence[Cores]) -> list[Tensor]:
+def direct_sum(trains: Sequence[Cores]) -> Cores:
     """The sum of states with equal sites."""
+    if found := compiled_train(lambda *t: native.sweeps.direct_sum(list(t[:-1]), t[-1]), trains):
+        return found
     cores, last = [], len(trains[0]) - 1
     for k, parts in enumerate(zip(*trains)):
         left = 1 if k == 0 else sum(part.shape[-3] for part in parts)

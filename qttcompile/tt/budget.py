@@ -13,13 +13,14 @@ import torch
 from torch import Tensor
 
 from ..backend.arrays import Array, epsilon, to_numpy, with_complex
+from ..backend.precision import has_float64
 from ..common.arguments import integer, real
 from ..common.errors import InputError, warn_accuracy
-from .cores import Cores, dtype_of
+from .cores import Cores, cast_cores, device_of, dtype_of
 from .scaling import balance
 
 Errors = Array | float  # one for each member of a batch, or one for all
-_CANCELLED = 100  # terms this many times their sum make alike errors on neighbouring sites
+CANCELLED = 100  # terms this many times their sum make alike errors on neighbouring sites
 _LOST = 0.02  # past this, the result that errors were measured against is mostly error itself
 _WORST_DRIFT = 2.5  # times the likely drift; measured on constant and smooth states
 _CAST_DRIFT = 0.25  # the share of the drift that rounding the result's cores still makes
@@ -37,6 +38,7 @@ class Truncation:
     tol: float
     max_rank: int | None = None
     insist: bool = True  # false when only max_rank was given: the cap is then the request
+    local: bool = False  # bonds that an operator does not reach may keep more rank than they need
 
     @classmethod
     def of(cls, tol: Any, max_rank: Any, dtype: torch.dtype) -> "Truncation":
@@ -64,7 +66,7 @@ class Truncation:
         A fifth of `tol` is always left, since ranks that resolve rounding error are wasted.
         """
         left = max((share * self.tol) ** 2 - 4 * worst(roundoff) ** 2, (self.tol / 5) ** 2)
-        return Truncation(left**0.5, self.max_rank)
+        return Truncation(left**0.5, self.max_rank, local=self.local)
 
     def cap(self, rank: int) -> int:
         """`rank`, or `max_rank` if that is less."""
@@ -89,6 +91,8 @@ class Approximation:
     def errors(self) -> Errors:
         """Both errors together, on the host."""
         cut = self.truncation_error
+        if type(cut) is float and type(self.roundoff_error) is float:
+            return math.hypot(cut, self.roundoff_error)
         both: Errors = np.hypot(
             to_numpy(cut) if isinstance(cut, Tensor) else cut, self.roundoff_error
         )
@@ -97,7 +101,10 @@ class Approximation:
     def add_error(self, error: Errors, cause: str = "") -> None:
         """Count an error from elsewhere. If it is the larger, a warning will name `cause`."""
         self.cause = cause if worst(error) > worst(self.roundoff_error) else self.cause
-        self.roundoff_error = np.minimum(np.hypot(self.roundoff_error, error), 1.0)
+        if isinstance(error, float) and isinstance(self.roundoff_error, float):
+            self.roundoff_error = min(math.hypot(self.roundoff_error, error), 1.0)
+        else:
+            self.roundoff_error = np.minimum(np.hypot(self.roundoff_error, error), 1.0)
 
     def check(self, goal: Truncation, what: str) -> Tensor | float:
         """The error, after a warning if it misses `goal`. With `tol=0` nothing is read."""
@@ -114,7 +121,7 @@ class Approximation:
         return error
 
     def _cause(self, goal: Truncation, error: float, roundoff: float) -> str:
-        dtype = self.cores[0].dtype
+        dtype = dtype_of(self.cores)
         if self.capped and error > 2 * roundoff and goal.insist:
             return f"the rank cap max_rank={goal.max_rank} was reached. Raise max_rank or tol"
         if self.cause:
@@ -137,13 +144,15 @@ def sweep_roundoff(dtype: torch.dtype, sites: int = 1) -> float:
 def cancellation_error(independent: Errors, coherent: Errors, dtype: torch.dtype) -> Errors:
     """The roundoff error of a sweep, from the two sums that `term_sums` gives."""
     total = sweep_roundoff(dtype) * (independent + coherent / 2)
+    if isinstance(total, float):
+        return 1.0 if total > _LOST else total
     error: Errors = np.maximum(np.minimum(total, 1.0), total > _LOST)
     return error
 
 
 def term_sums(ratios: Array) -> tuple[Errors, Errors]:
     """Two sums over the sites of how many times larger than the result their terms are."""
-    return np.hypot.reduce(ratios, 0), np.maximum(ratios - _CANCELLED, 0).sum(0)
+    return np.hypot.reduce(ratios, 0), np.maximum(ratios - CANCELLED, 0).sum(0)
 
 
 def tail_weights(squares: Array) -> Array:
@@ -169,12 +178,12 @@ def despite_drift(
     eps, least = epsilon(dtype), sweep_roundoff(dtype, len(cores))
     drift = eps * len(cores) * math.sqrt(sweeps)
     widen = eps > 1e-10 and least < goal.tol < _WORST_DRIFT * drift
-    if widen := widen and cores[0].device.type != "mps":
+    if widen := widen and has_float64(device_of(cores)):
         drift = math.hypot(least, _CAST_DRIFT * eps * len(cores))
-        cores = [core.to(torch.promote_types(dtype, torch.float64)) for core in cores]
+        cores = cast_cores(cores, torch.promote_types(dtype, torch.float64))
     result = compute(cores, goal.leaving(1, drift))
     if widen:
-        single = with_complex(torch.float32, result.cores[0].is_complex())
-        result.cores = [core.to(single) for core in balance(result.cores)]
+        single = with_complex(torch.float32, dtype_of(result.cores).is_complex)
+        result.cores = cast_cores(balance(result.cores), single)
     result.add_error(drift * (result.roundoff_error > 0))  # an exact zero stays exact
     return result

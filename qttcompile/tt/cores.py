@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from ..backend.arrays import eye_like
+from ..backend.packed import Packed, members_of
 
 Cores = Sequence[Tensor]
 Operator = Sequence[Tensor | None]  # None stands for the identity on a site, at rank 1
+_CPU = torch.device("cpu")
 
 
 def mirror(cores: Cores) -> list[Tensor]:
@@ -26,10 +28,10 @@ def merge_cores(first: Tensor, second: Tensor) -> Tensor:
     return joined.reshape(*joined.shape[:-2], first.shape[-3], -1, second.shape[-1])
 
 
-def fit_sites(cores: Cores, dims: Sequence[int]) -> list[Tensor]:
+def fit_sites(cores: Cores, dims: Sequence[int]) -> Cores:
     """The same state on sites of sizes `dims`, which differ from its own by sites of size 1."""
-    if [core.shape[-2] for core in cores] == list(dims):
-        return list(cores)
+    if dims_of(cores) == list(dims):
+        return cores
     solid: list[Tensor] = []
     for core in cores:
         if solid and 1 in (core.shape[-2], solid[-1].shape[-2]):
@@ -59,19 +61,38 @@ def rank_bounds(dims: Sequence[int], ranks: Sequence[int]) -> list[int]:
 
 def dtype_of(cores: Cores) -> torch.dtype:
     """The dtype that all the cores have."""
-    return cores[0].dtype
+    return cores.dtype if type(cores) is Packed else cores[0].dtype
+
+
+def device_of(cores: Cores) -> torch.device:
+    """The device that all the cores are on."""
+    return _CPU if type(cores) is Packed else cores[0].device
+
+
+def dims_of(cores: Cores) -> list[int]:
+    """The sizes of the sites."""
+    return cores.dims if type(cores) is Packed else [core.shape[-2] for core in cores]
+
+
+def cast_cores(cores: Cores, dtype: torch.dtype) -> Cores:
+    """The cores in `dtype`."""
+    if dtype_of(cores) == dtype:
+        return cores
+    if type(cores) is Packed and dtype.is_complex >= cores.dtype.is_complex:
+        members = members_of(cores, dtype)
+        return Packed(members, cores.batch, dtype) if members else [c.to(dtype) for c in cores]
+    return [core.to(dtype) for core in cores]
 
 
 def ranks_of(cores: Cores) -> list[int]:
     """The sizes of the inner bonds."""
-    return [core.shape[-1] for core in cores[:-1]]
+    return cores.ranks if type(cores) is Packed else [core.shape[-1] for core in cores[:-1]]
 
 
 def product_ranks(operator: Operator, cores: Cores) -> list[int]:
     """The most that each inner bond of `operator @ cores` can need."""
-    pairs = list(zip(operator, cores))
-    dims = [core.shape[-2] if op is None else op.shape[1] for op, core in pairs]
-    ranks = [core.shape[-1] * (1 if op is None else op.shape[3]) for op, core in pairs[:-1]]
+    dims = [d if op is None else op.shape[1] for op, d in zip(operator, dims_of(cores))]
+    ranks = [r * (1 if op is None else op.shape[3]) for op, r in zip(operator, ranks_of(cores))]
     return rank_bounds(dims, ranks)
 
 
@@ -84,4 +105,4 @@ def pad_ranks(cores: Cores, ranks: Sequence[int]) -> list[Tensor]:
 
 def batch_of(cores: Cores) -> tuple[int, ...]:
     """`(members,)` for a batch, and otherwise `()`."""
-    return tuple(cores[0].shape[:-3])
+    return cores.batch if type(cores) is Packed else tuple(cores[0].shape[:-3])

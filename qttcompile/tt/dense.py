@@ -59,7 +59,7 @@ def contract(cores: Cores) -> Tensor:
             parts[:2] = [merge_cores(*parts[:2])]
         else:
             parts[-2:] = [merge_cores(*parts[-2:])]
-    return parts[0].flatten(-3)
+    return parts[0].flatten(-3) if len(cores) > 1 else parts[0].flatten(-3).clone()
 
 
 def dense_product(

@@ -6,8 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.arrays import Array, is_tracked, norm_of, to_numpy
-from .cores import Cores
+from ..backend import native
+from ..backend.arrays import Array, from_numpy, is_tracked, norm_of, to_numpy
+from ..backend.packed import Packed, numpy_dtype
+from .compiled import compiled_number
+from .cores import Cores, dtype_of
 from .scaling import balance, extract_exponent, ldexp, normalize
 from .sweep import orthogonalize
 
@@ -51,7 +54,26 @@ def _overlap(first: Cores, second: Cores) -> tuple[Tensor, Tensor]:
 
 def inner(first: Cores, second: Cores) -> Tensor:
     """The inner product, conjugating `first`."""
+    if found := compiled_number(lambda a, b: native.sweeps.inner(a, b), first, second):
+        return _as_tensor(*found, dtype_of(first))
     return ldexp(*_overlap(first, second))
+
+
+def _as_tensor(value: Array, exponent: Array, dtype: torch.dtype) -> Tensor:
+    parts = np.atleast_1d(value).view(np.float64).reshape(*value.shape, -1)
+    with np.errstate(over="ignore"):
+        scaled = np.ldexp(parts, exponent[..., None].astype(np.intc))
+        number = scaled.view(np.complex128) if dtype.is_complex else scaled
+        return from_numpy(number[..., 0].astype(numpy_dtype(dtype)))
+
+
+def _log2(value: Array, exponent: Array) -> Array:
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log2(np.abs(value)) + exponent)
+
+
+def _compiled_norm(cores: Cores) -> tuple[Array, Array] | None:
+    return compiled_number(lambda train: native.sweeps.norm(train), cores)
 
 
 def _norm(cores: Cores) -> tuple[Tensor, Tensor]:
@@ -62,6 +84,8 @@ def _norm(cores: Cores) -> tuple[Tensor, Tensor]:
 
 def norm(cores: Cores) -> Tensor:
     """The 2-norm."""
+    if found := _compiled_norm(cores):
+        return _as_tensor(*found, dtype_of(cores).to_real())
     value, exponent = _norm(cores)
     if is_tracked(cores):
         unit = balance(cores, -exponent)
@@ -72,12 +96,21 @@ def norm(cores: Cores) -> Tensor:
 
 def log_norm(cores: Cores) -> Array:
     """log2 of the norm, which never overflows, on the host."""
+    with torch.no_grad():
+        if found := _compiled_norm(cores):
+            return _log2(*found)
     value, exponent = _norm(cores)
     return to_numpy(value.log2() + exponent).astype(np.float64)
 
 
 def rough_log_norm(cores: Cores) -> Array:
     """`log_norm` without QR. Where the terms cancel to under half the digits, it is too large."""
+    if type(cores) is Packed and (members := cores.members):
+        known = np.array([member.log_norm for member in members]).reshape(cores.batch)
+        if not np.isnan(known).any():
+            return known
     with torch.no_grad():
+        if found := compiled_number(lambda a: native.sweeps.inner(a, a), cores):
+            return _log2(*found) / 2
         value, exponent = _overlap(cores, cores)
     return to_numpy((value.abs().log2() + exponent) / 2).astype(np.float64)

@@ -133,7 +133,7 @@ def _at(cores: Cores, legs: Legs, dims: Sequence[int], digits: Array) -> Tensor:
     return entries(cores, from_numpy(table).to(cores[0].device).unbind())
 
 
-def move_legs(cores: Cores, move: Permutation) -> list[Tensor]:
+def move_legs(cores: Cores, move: Permutation) -> Cores:
     """The state with its legs moved without arithmetic, at whatever ranks that takes."""
     chain = _Legs(cores, move)
     if len(chain.legs) == 1:
@@ -174,7 +174,7 @@ class _Legs(Chain[Tensor]):
                     yield self._cut(j - 1, legs, split)
                 insort(placed, home)
 
-    def finish(self) -> list[Tensor]:
+    def finish(self) -> Cores:
         """The cores on the target's sites, once the legs are sorted."""
         for k, legs in enumerate(self.target):
             while len(self.legs[k]) < len(legs):

@@ -12,8 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..backend import native
 from ..backend.arrays import from_numpy, is_tracked, norm_of
+from ..backend.packed import Packed
+from .compiled import compiled_train
 from .cores import Cores
+
+_EVEN = 1 / 12  # of the exponent's range: products of several such trains still fit it
 
 
 def max_abs(tensor: Tensor, dims: int = 2) -> Tensor:
@@ -31,7 +36,7 @@ def safe_norm(matrix: Tensor) -> Tensor:
 
 def exponent_of(scale: Tensor) -> Tensor:
     """The nearest power of two's exponent, kept where its inverse is a normal number."""
-    bound = -math.log2(torch.finfo(scale.dtype).tiny)
+    bound = _exponent_range(scale.dtype)
     return scale.log2().round().clamp(-bound, bound)
 
 
@@ -43,7 +48,7 @@ def extract_exponent(tensor: Tensor, dims: int = 2) -> tuple[Tensor, Tensor]:
 
 def ldexp(value: Tensor, exponent: Tensor) -> Tensor:
     """`value * 2**exponent`, in two steps so that the factor alone cannot overflow."""
-    bound = -math.log2(torch.finfo(exponent.dtype).tiny)
+    bound = _exponent_range(exponent.dtype)
     half = (exponent / 2).floor().clamp(-bound, bound)
     return value * half.exp2() * (exponent - half).clamp(-bound, bound).exp2()
 
@@ -57,18 +62,42 @@ def spread_scale(cores: Cores, exponent: Tensor | int) -> list[Tensor]:
 
 
 def balance(cores: Cores, exponent: Tensor | int = 0) -> list[Tensor]:
-    """The train times `2**exponent`, with each term's scale spread evenly over the sites."""
-    return _regauge(cores, exponent)[0]
+    """The train times `2**exponent`, with each term's scale spread evenly over the sites.
+
+    Cores that are nearly so already stay as they are. So do those that would lose their smallest
+    entries, as long as no partial product of them leaves the dtype's range.
+    """
+    if isinstance(exponent, Tensor) or not (found := _compiled_gauge(cores)):
+        return _regauge(cores, exponent)[0]
+    members, bound = found.members or [], _exponent_range(found.dtype)
+    best = all(m.tilt < _EVEN * bound or (m.lossy and m.peak < bound) for m in members)
+    if best and not exponent and type(cores) is not Packed:
+        return list(cores)
+    return Packed([m.scaled(exponent) for m in members], found.batch, found.dtype).tensors()
+
+
+def _compiled_gauge(cores: Cores) -> Packed | None:
+    return compiled_train(lambda train, _: native.sweeps.normalize(train), [cores])
+
+
+def _exponent_range(dtype: torch.dtype) -> float:
+    return -math.log2(torch.finfo(dtype).tiny)
 
 
 def normalize(cores: Cores) -> tuple[list[Tensor], Tensor]:
     """A balanced train whose terms have a norm near 1, and the exponent that was taken out."""
+    if (found := _compiled_gauge(cores)) and found.members:
+        unit = [member.scaled(-member.exponent) for member in found.members]
+        exponents = np.array([member.exponent for member in found.members]).reshape(found.batch)
+        taken = from_numpy(exponents).to(found.dtype.to_real())
+        return Packed(unit, found.batch, found.dtype).tensors(), taken
     return _regauge(cores, None)
 
 
 def _regauge(cores: Cores, exponent: Tensor | int | None) -> tuple[list[Tensor], Tensor]:
     """Rescale each bond index by what lies to its left and right, as if nothing cancelled."""
-    links = [(2 * core.detach().abs().log()).logsumexp(-2) for core in cores]  # logs of squares
+    logs = [core.detach().abs().log().mul_(2) for core in cores]  # of squares
+    links = [part.logsumexp(-2) for part in logs]
     lefts, rights = [torch.zeros_like(links[0][..., 0])], [torch.zeros_like(links[0][..., 0])]
     for first, last in zip(links, reversed(links)):
         lefts.append((lefts[-1][..., None] + first).logsumexp(-2))
@@ -82,7 +111,10 @@ def _regauge(cores: Cores, exponent: Tensor | int | None) -> tuple[list[Tensor],
     no_left, no_right = left == -math.inf, right == -math.inf
     left, right = left.where(~no_left, total - right), right.where(~no_right, total - left)
     gauge = ((1 - way) * left - way * right).nan_to_num(0.0, 0.0, 0.0)
-    gauges = (gauge + way * taken.reshape(total.shape)).round().split(ranks, -1)
+    gauge = (gauge + way * taken.reshape(total.shape)).round()
+    if type(exponent) is int and not exponent:
+        gauge = gauge.masked_fill(_is_best_left(logs, gauge, left), 0)
+    gauges = gauge.split(ranks, -1)
     tracked, found = is_tracked(cores), []
     befores, afters = no_left.split(ranks, -1), no_right.split(ranks, -1)[1:]
     for core, (a, b), before, after in zip(cores, pairwise(gauges), befores, afters):
@@ -91,3 +123,13 @@ def _regauge(cores: Cores, exponent: Tensor | int | None) -> tuple[list[Tensor],
         unused = before & after if tracked else before | after
         found.append(ldexp(core.masked_fill(unused, 0), a[..., None, None] - b[..., None, None, :]))
     return found, taken.reshape(total.shape[:-1])
+
+
+def _is_best_left(logs: Cores, gauge: Tensor, left: Tensor) -> Tensor:
+    """`balance`'s two reasons to change nothing, for each member."""
+    bound = _exponent_range(gauge.dtype)
+    flat = [part.flatten(-3) for part in logs]
+    spans = [part.amax(-1) - part.nan_to_num(neginf=math.inf).amin(-1) for part in flat]
+    wide = torch.stack(spans, -1).amax(-1, keepdim=True) > bound * math.log(4)
+    fits = left.nan_to_num(neginf=0.0).abs().amax(-1, keepdim=True) < bound
+    return (gauge.abs().amax(-1, keepdim=True) < _EVEN * bound) | (wide & fits)

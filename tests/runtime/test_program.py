@@ -104,7 +104,7 @@ def test_fixed_ranks_run_on_the_meta_device_and_nothing_strays(rng, maker):
 
 
 @pytest.mark.parametrize("graded", [True, False])
-def test_reads_from_the_device_are_counted(rng, graded):
+def test_reads_from_the_device_are_counted(rng, graded, torch_path):
     state = random_state(rng, 40, 24, graded)
     program = qtt.compile(qtt.Wavelet("x", "db2", 3), state.layout)
     with Reads() as fixed:

@@ -19,6 +19,7 @@ def test_repeated_singular_values():
     torch.testing.assert_close(ones.grad, torch.full_like(ones, 2))
 
 
+@pytest.mark.filterwarnings("ignore:max_rank=2 leaves no room")
 def test_zero_singular_values_give_finite_gradients():
     zeros = torch.zeros(16, dtype=torch.float64, requires_grad=True)
     for options in ({}, {"tol": 0, "max_rank": 2}):

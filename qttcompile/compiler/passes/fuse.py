@@ -169,7 +169,7 @@ class Fuser:
             apart += [[term] for term in self._add(terms)]
         if len(apart) > 1:
             return [replace(step, terms=apart)]
-        return [apart[0][0].credited(step.gates)]
+        return [part.credited(step.gates) for part in apart[0]]
 
     def _add(self, terms: list[Apply]) -> list[Apply]:
         sums = [terms[0]]

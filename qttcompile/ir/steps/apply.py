@@ -15,6 +15,7 @@ from ...backend.arrays import Array, from_numpy, to_device, to_numpy, with_compl
 from ...backend.inputs import check_cores
 from ...common.repeats import map_distinct
 from ...tt import operators
+from ...tt.apply.compiled import FixedOperator
 from ...tt.budget import Approximation, Errors, Truncation, sweep_roundoff, worst
 from ...tt.cores import Cores, Operator, dtype_of
 from ...tt.measure import rough_log_norm
@@ -77,7 +78,9 @@ class Apply(Product):
         if (found := self._converted.get((dtype, device))) is None:
             with torch.inference_mode(False):  # what is kept must be fit for autograd later
                 pairs = zip(self.cores, self.idle)
-                found = [None if idle else to_device(core, dtype, device) for core, idle in pairs]
+                found = FixedOperator(
+                    None if idle else to_device(c, dtype, device) for c, idle in pairs
+                )
             self._converted[dtype, device] = found
         return found, self.exponent
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from ...backend.arrays import common_dtype
 from ...tt.algebra import direct_sum, trim_ranks
 from ...tt.budget import Truncation
-from ...tt.cores import dtype_of, fit_sites
+from ...tt.cores import cast_cores, dtype_of, fit_sites
 from ...tt.rounding import round_cores
 from ...tt.scaling import balance
 from ..flow import Flow, in_quadrature
@@ -53,7 +53,7 @@ class Branches(Step):
                 part = step.run(part, flow.between)
             trains = [fit_sites(part.cores, self.after), *filter(None, [total.cores])]
             dtype = common_dtype(map(dtype_of, trains))
-            both = flow.restart(direct_sum([[c.to(dtype) for c in train] for train in trains]))
+            both = flow.restart(direct_sum([cast_cores(train, dtype) for train in trains]))
             # The branches share their input's error, so theirs add in line, not in quadrature.
             both.own = 2 * in_quadrature(total.errors / 2, part.errors / 2)
             both.capped, both.unread = total.capped or part.capped, total.unread + part.unread

@@ -13,7 +13,16 @@ from ...tt.algebra import exact_apply
 from ...tt.apply.product import apply_operator, scale_result
 from ...tt.budget import Approximation, Truncation
 from ...tt.compress.exact import compress_exact
-from ...tt.cores import Cores, Operator, batch_of, fit_sites, ranks_of
+from ...tt.cores import (
+    Cores,
+    Operator,
+    batch_of,
+    cast_cores,
+    device_of,
+    dtype_of,
+    fit_sites,
+    ranks_of,
+)
 from ...tt.dense import dense_product
 from ..flow import Flow
 from .base import CostModel, Step
@@ -50,12 +59,12 @@ class Product(Step):
     def multiply(self, cores: Cores, goal: Truncation) -> Approximation:
         """The operator times a state, within `goal`."""
         operator, state, exponent = self._operands(cores)
-        return scale_result(apply_operator(operator, state, goal, self.entry_error), exponent)
+        return apply_operator(operator, state, goal, self.entry_error, exponent)
 
     def _operands(self, cores: Cores) -> tuple[Operator, Cores, Tensor | int]:
-        dtype = with_complex(cores[0].dtype, self.is_complex)
-        operator, exponent = self.operator(dtype, cores[0].device)
-        return operator, fit_sites([core.to(dtype) for core in cores], self.sites[0]), exponent
+        dtype = with_complex(dtype_of(cores), self.is_complex)
+        operator, exponent = self.operator(dtype, device_of(cores))
+        return operator, fit_sites(cast_cores(cores, dtype), self.sites[0]), exponent
 
     def run(self, flow: Flow, goal: Truncation) -> Flow:
         if flow.finest and goal.exact:

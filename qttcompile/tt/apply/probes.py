@@ -18,7 +18,7 @@ from ..environments import Site
 from ..scaling import safe_norm
 
 _PERIOD = 64  # sites after which the matrices repeat
-_UNITS = 8  # the most anticommuting units that matrices of this width can hold
+UNITS = 8  # the most anticommuting units that matrices of this width can hold
 _SHORT = 48  # sites for which blocks of the least width are steady enough
 _CACHED = 2**14  # entries; larger matrices take longer to use than to make
 
@@ -30,14 +30,14 @@ def _units(width: int) -> Array:
     letters = {"I": one, "E": turn, "X": np.abs(turn), "Z": np.diag([1.0, -1.0])}
     words = ["III", "EIX", "EIZ", "IXE", "IZE", "XEI", "ZEI", "EEE"]
     small = [functools.reduce(np.kron, [letters[c] for c in word]) for word in words]
-    return np.kron(np.stack(small), np.eye(width // _UNITS))
+    return np.kron(np.stack(small), np.eye(width // UNITS))
 
 
 def _mixer(
     site: int, d: int, width: int, blocks: range, device: torch.device, dtype: torch.dtype
 ) -> Tensor:
     """One site of some blocks, `(blocks, width * d, width)`, the latest block first."""
-    shape = (blocks.stop, -(-d // _UNITS), 1, width, width)
+    shape = (blocks.stop, -(-d // UNITS), 1, width, width)
     q, r = np.linalg.qr(np.random.default_rng([site, d]).standard_normal(shape)[blocks.start :])
     rotations = q * np.sign(np.diagonal(r, 0, -2, -1))[..., None, :]
     matrices = (rotations @ _units(width)[:d]).reshape(len(blocks), -1, width, width)[::-1, :d]
@@ -48,13 +48,18 @@ def _mixer(
 _cached_mixer = functools.lru_cache(maxsize=2048)(_mixer)
 
 
+def probe_width(sites: int, steady: bool) -> int:
+    """The probes in a block. Wider blocks vary less, which long or not `steady` trains need."""
+    return UNITS * min((1 + sites // _SHORT) * (1 if steady else 2), 8)
+
+
 class Probes:
     """For each bond, rows `(*batch, probes, bond)`. The last `width` are held out as a test."""
 
     def __init__(self, sites: Sequence[Site]) -> None:
         self.sites = sites[:0:-1]
-        exact = not sites[0].core.is_complex() and all(site.out <= _UNITS for site in sites)
-        self.width = _UNITS * min((1 + len(sites) // _SHORT) * (1 if exact else 2), 8)
+        exact = not sites[0].core.is_complex() and all(site.out <= UNITS for site in sites)
+        self.width = probe_width(len(sites), exact)
         self.blocks = self.count = 0  # `count` leaves out the test
         self.rows: list[Tensor] = []  # by bond, from the right
         self.levels: list[Tensor] = []

@@ -14,29 +14,40 @@ from ..cores import Cores, Operator, product_ranks, ranks_of
 from ..gradient import with_gradient
 from ..rounding import round_cores
 from ..scaling import normalize, spread_scale
+from .compiled import compiled_apply, compiled_multiply
 from .randomized import randomized_apply
 
 _DIAGONAL = 64  # up to this site size, a state is written out as a diagonal operator
 
 
 def apply_operator(
-    operator: Operator, cores: Cores, goal: Truncation, entry_error: float = 0.0
+    operator: Operator,
+    cores: Cores,
+    goal: Truncation,
+    entry_error: float = 0.0,
+    exponent: Tensor | int = 0,
 ) -> Approximation:
-    """`operator @ cores` within `goal`.
+    """`2**exponent * operator @ cores` within `goal`.
 
     The operator's entries are of order 1. Those that are not zero may be off by `entry_error`,
     however small they are.
     """
     if not goal.tol and goal.allows(product_ranks(operator, cores)):
-        return Approximation(trim_ranks(exact_apply(operator, cores)))
+        return scale_result(Approximation(trim_ranks(exact_apply(operator, cores))), exponent)
+    if isinstance(exponent, Tensor):
+        return scale_result(apply_operator(operator, cores, goal, entry_error), exponent)
+    if result := compiled_apply(operator, cores, goal, entry_error, exponent):
+        return result
     truncate = partial(randomized_apply, entry_error=entry_error)
     if is_tracked(cores) or is_tracked(operator):
-        return with_gradient(truncate, operator, cores, goal)
-    return truncate(operator, cores, goal)
+        return scale_result(with_gradient(truncate, operator, cores, goal), exponent)
+    return scale_result(truncate(operator, cores, goal), exponent)
 
 
 def multiply_cores(first: Cores, second: Cores, goal: Truncation) -> Approximation:
     """The elementwise product within `goal`, without forming the product of the ranks."""
+    if not goal.exact and (result := compiled_multiply(first, second, goal)):
+        return result
     if first[0].ndim == 4 and second[0].ndim == 4:
         size = max(len(first[0]), len(second[0]))
         pairs = zip(*[zip(*[c.expand(size, -1, -1, -1) for c in t]) for t in (first, second)])

@@ -5,6 +5,7 @@ ranks (Stewart's QLP decomposition) at a fraction of an SVD's cost. What each bo
 known exactly, and the sum bounds the error however well the sorting worked.
 """
 
+import math
 from itertools import pairwise
 
 import numpy as np
@@ -21,12 +22,17 @@ from ..sweep import Chain
 SLOW_DECAY = 1.1
 
 
+def coarse_error(dtype: torch.dtype) -> float:
+    """The error above which a Gram matrix, with its half of the digits, sorts well enough."""
+    return 100 * math.sqrt(epsilon(dtype))
+
+
 def qlp_truncate(cores: Cores, goal: Truncation, missed: float) -> Approximation:
     """Truncate a left-orthonormal train of norm 1, which is already `missed` off."""
     if len(cores) == 1:
         return Approximation(cores)
     over, eps = not goal.allows(ranks_of(cores)), epsilon(cores[0].dtype)
-    coarse = max(missed, goal.tol) > 100 * eps**0.5  # then half the digits sort well enough
+    coarse = max(missed, goal.tol) > coarse_error(cores[0].dtype)
     found, weights, forced = _sweep_back(cores, goal, over, coarse)
     if not goal.tol:
         return Approximation(found, forced.sqrt())

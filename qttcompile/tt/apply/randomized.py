@@ -25,9 +25,7 @@ from .probes import Probes
 from .qlp import qlp_truncate
 
 _SKETCH_SHARE, FINAL_SHARE = 0.3, 0.9  # shares of tol; they add in quadrature
-SPARE_PROBES = (
-    4  # probes beyond a bond's full rank, since a square random matrix is ill-conditioned
-)
+SPARE_PROBES = 4  # beyond a bond's full rank, since a square random matrix is ill-conditioned
 _FEW = 16  # probes that cost less to draw at once than to come back for
 _SUSPECT = 300  # times epsilon over tol: a sum of unit factors that is less may have cancelled
 

@@ -7,6 +7,9 @@ import qttcompile as qtt
 from tests.exact import arrays, distance, exact_product, random_state, svd_ranks
 from tests.reference import assert_close
 
+pytestmark = pytest.mark.usefixtures("both_paths")
+
+
 STENCIL = qtt.Convolve("x", [0.1, -0.3, 0.5, 1.0, 0.2, 0.4, -0.1, 0.3, 0.05], "circular")
 
 

@@ -6,6 +6,8 @@ import qttcompile as qtt
 from tests.exact import arrays, distance, random_state, svd_ranks
 from tests.reference import assert_close
 
+pytestmark = pytest.mark.usefixtures("both_paths")
+
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-8, 1e-12])
 def test_rounding_is_as_tight_as_the_textbook_and_knows_its_error(rng, tol):

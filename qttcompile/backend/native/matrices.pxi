@@ -1,0 +1,240 @@
+# BLAS and LAPACK for the four dtypes. An argument `one` only selects the dtype.
+
+ctypedef fused scalar:
+    float
+    double
+    float complex
+    double complex
+
+cdef float FLOAT32 = 1
+cdef double FLOAT64 = 1
+cdef float complex COMPLEX64 = 1
+cdef double complex COMPLEX128 = 1
+
+cdef enum:
+    PLAIN = 78  # the letters N, T and C
+    TRANSPOSE = 84
+    ADJOINT = 67
+    LAPACK_BLOCK = 64  # LAPACK's largest usual block size, which sets its best workspace
+
+
+cdef inline double square(scalar x) noexcept nogil:
+    if scalar is float or scalar is double:
+        return <double>x * x
+    else:
+        return <double>x.real * x.real + <double>x.imag * x.imag
+
+
+cdef inline double magnitude(scalar x) noexcept nogil:
+    """Within a factor of two of the absolute value, with no square to overflow."""
+    if scalar is float or scalar is double:
+        return fabs(x)
+    else:
+        return fabs(x.real) / 2 + fabs(x.imag) / 2
+
+
+cdef inline double tiny(scalar one) noexcept nogil:
+    if scalar is float or scalar is cython.floatcomplex:
+        return 2.0**-126
+    else:
+        return 2.0**-1022
+
+
+cdef inline scalar times(scalar x, double factor) noexcept nogil:
+    """`x * factor`, where the factor alone may not fit the dtype."""
+    if scalar is float or scalar is double:
+        return <scalar>(x * factor)
+    elif scalar is cython.floatcomplex:
+        (<float*>&x)[0], (<float*>&x)[1] = <float>(x.real * factor), <float>(x.imag * factor)
+        return x
+    else:
+        (<double*>&x)[0], (<double*>&x)[1] = x.real * factor, x.imag * factor
+        return x
+
+
+cdef inline double power_of_two(int64_t exponent) noexcept nogil:
+    return ldexp(1.0, <int>max(min(exponent, 1023), -1100))
+
+
+cdef inline scalar shifted(scalar x, int64_t exponent) noexcept nogil:
+    """`x * 2**exponent`, in two steps so that neither factor overflows."""
+    return times(times(x, power_of_two(exponent // 2)), power_of_two(exponent - exponent // 2))
+
+
+cdef inline int exponent_of(double size) noexcept nogil:
+    cdef int exponent
+    frexp(size, &exponent)
+    return exponent
+
+
+cdef inline double sum_of_squares(scalar* x, size_t count) noexcept nogil:
+    cdef double a = 0, b = 0, c = 0, d = 0  # four sums, since each waits for its last addition
+    cdef size_t k = 0
+    while k + 4 <= count:
+        a, b = a + square(x[k]), b + square(x[k + 1])
+        c, d = c + square(x[k + 2]), d + square(x[k + 3])
+        k += 4
+    while k < count:
+        a, k = a + square(x[k]), k + 1
+    return (a + b) + (c + d)
+
+
+cdef int extract_exponent(scalar* x, size_t count) except? -9999 nogil:
+    """Bring `x` near 1 if it has strayed, and give the exponent that was taken out."""
+    cdef double size = sum_of_squares(x, count)
+    cdef size_t k
+    if 2.0**-16 < size < 2.0**16:  # products of three such factors are far from float32's ends
+        return 0
+    cdef int exponent = exponent_of(size) // 2
+    if size != size:
+        not_finite()
+    if not 1e-280 < size < 1e280:  # the squares have left the range
+        size = 0
+        for k in range(count):
+            size = max(size, magnitude(x[k]))
+        if not isfinite(size):
+            not_finite()
+        exponent = max(exponent_of(size), -1000)
+    size = ldexp(1.0, -exponent)
+    for k in range(count):
+        x[k] = times(x[k], size)
+    return exponent
+
+
+cdef inline void gemm(char ta, char tb, int m, int n, int k, scalar* a, int lda, scalar* b, int ldb,
+                      bint add, scalar* c, int ldc) noexcept nogil:
+    """`c (m, n)` becomes `a @ b`, or has it added. BLAS is column-major, so it gets `b` first."""
+    cdef scalar one = 1, beta = 1 if add else 0
+    if scalar is float:
+        blas.sgemm(&tb, &ta, &n, &m, &k, &one, b, &ldb, a, &lda, &beta, c, &ldc)
+    elif scalar is double:
+        blas.dgemm(&tb, &ta, &n, &m, &k, &one, b, &ldb, a, &lda, &beta, c, &ldc)
+    elif scalar is cython.floatcomplex:
+        blas.cgemm(&tb, &ta, &n, &m, &k, &one, b, &ldb, a, &lda, &beta, c, &ldc)
+    else:
+        blas.zgemm(&tb, &ta, &n, &m, &k, &one, b, &ldb, a, &lda, &beta, c, &ldc)
+
+
+cdef inline void axpy(int n, scalar alpha, scalar* x, scalar* y) noexcept nogil:
+    cdef int step = 1
+    if scalar is float:
+        blas.saxpy(&n, &alpha, x, &step, y, &step)
+    elif scalar is double:
+        blas.daxpy(&n, &alpha, x, &step, y, &step)
+    elif scalar is cython.floatcomplex:
+        blas.caxpy(&n, &alpha, x, &step, y, &step)
+    else:
+        blas.zaxpy(&n, &alpha, x, &step, y, &step)
+
+
+cdef int householder(int m, int n, scalar* a, Workspace work) except -1 nogil:
+    """QR of `n` columns of length `m`, each contiguous. It leaves R and the reflectors in `a`."""
+    cdef int info = 0, size = product_of(n + LAPACK_BLOCK, LAPACK_BLOCK)
+    cdef scalar* taus = <scalar*>work.get(TAUS, n * sizeof(scalar))
+    cdef scalar* space = <scalar*>work.get(LAPACK, size * sizeof(scalar))
+    if scalar is float:
+        lapack.sgeqrf(&m, &n, a, &m, taus, space, &size, &info)
+    elif scalar is double:
+        lapack.dgeqrf(&m, &n, a, &m, taus, space, &size, &info)
+    elif scalar is cython.floatcomplex:
+        lapack.cgeqrf(&m, &n, a, &m, taus, space, &size, &info)
+    else:
+        lapack.zgeqrf(&m, &n, a, &m, taus, space, &size, &info)
+    return work.tick(4.0 * m * n * n)
+
+
+cdef int form_basis(int m, int n, scalar* a, Workspace work) except -1 nogil:
+    """After `householder`, replace the first `n` columns by those of Q."""
+    cdef int info = 0, size = product_of(n + LAPACK_BLOCK, LAPACK_BLOCK)
+    cdef scalar* taus = <scalar*>work.buffers[<int>TAUS]
+    cdef scalar* space = <scalar*>work.get(LAPACK, size * sizeof(scalar))
+    if scalar is float:
+        lapack.sorgqr(&m, &n, &n, a, &m, taus, space, &size, &info)
+    elif scalar is double:
+        lapack.dorgqr(&m, &n, &n, a, &m, taus, space, &size, &info)
+    elif scalar is cython.floatcomplex:
+        lapack.cungqr(&m, &n, &n, a, &m, taus, space, &size, &info)
+    else:
+        lapack.zungqr(&m, &n, &n, a, &m, taus, space, &size, &info)
+    return 0
+
+
+cdef int qr(int m, int n, scalar* a, scalar* factor, bint basis, Workspace work) except -1 nogil:
+    """Columns `a` become Q if `basis` is wanted, and `factor (n, min(m, n))` the transpose of R."""
+    cdef int j, full = min(m, n), top
+    householder(m, n, a, work)
+    for j in range(n):
+        top = min(j + 1, full)
+        memcpy(factor + <size_t>j * full, a + <size_t>j * m, top * sizeof(scalar))
+        memset(factor + <size_t>j * full + top, 0, (full - top) * sizeof(scalar))
+    return form_basis(m, full, a, work) if basis else 0
+
+
+cdef int svd(int m, int n, scalar* a, scalar* factor, Workspace work) except -1 nogil:
+    """As `qr`, with the left singular vectors for Q."""
+    cdef int full = min(m, n), info = 0, j, k
+    cdef int size = product_of(full + LAPACK_BLOCK, 8 * <int64_t>full + 2 * max(m, n))
+    cdef scalar* u = <scalar*>work.get(THROUGH, product_of(m, full) * sizeof(scalar))
+    cdef scalar* space = <scalar*>work.get(LAPACK, size * sizeof(scalar))
+    cdef int* integers = <int*>work.get(INTEGERS, 8 * full * sizeof(int))
+    cdef double* values = <double*>work.get(REALS, (<size_t>size + full) * sizeof(double))
+    cdef float* singles = <float*>values
+    cdef char job = b"S"
+    if scalar is float:
+        lapack.sgesdd(&job, &m, &n, a, &m, singles, u, &m, factor, &full, space, &size, integers, &info)
+    elif scalar is double:
+        lapack.dgesdd(&job, &m, &n, a, &m, values, u, &m, factor, &full, space, &size, integers, &info)
+    elif scalar is cython.floatcomplex:
+        lapack.cgesdd(&job, &m, &n, a, &m, singles, u, &m, factor, &full, space, &size, singles + full, integers, &info)
+    else:
+        lapack.zgesdd(&job, &m, &n, a, &m, values, u, &m, factor, &full, space, &size, values + full, integers, &info)
+    if info or not isfinite(sum_of_squares(u, <size_t>m * full)):
+        not_finite()
+    for j in range(n):
+        for k in range(full):
+            if scalar is float or scalar is cython.floatcomplex:
+                factor[j * full + k] = times(factor[j * full + k], singles[k])
+            else:
+                factor[j * full + k] = times(factor[j * full + k], values[k])
+    memcpy(a, u, <size_t>m * full * sizeof(scalar))
+    return work.tick(20.0 * m * n * full)
+
+
+cdef int sorted_qr(int m, int n, scalar* a, scalar* factor, Workspace work) except -1 nogil:
+    """As `svd`, but through the Gram matrix: quicker, and sorted to only half the digits."""
+    cdef int full = min(m, n), info = 0, j, count = 5 * n + 3
+    cdef int size = product_of(n + 1, 2 * <int64_t>n + LAPACK_BLOCK)
+    cdef scalar* vectors = <scalar*>work.get(THROUGH, 2 * <size_t>product_of(n, n) * sizeof(scalar))
+    cdef scalar* leading = vectors + n * n
+    cdef scalar* turned = <scalar*>work.get(MIXED, (<size_t>m + full) * full * sizeof(scalar))
+    cdef scalar* space = <scalar*>work.get(LAPACK, size * sizeof(scalar))
+    cdef int* integers = <int*>work.get(INTEGERS, count * sizeof(int))
+    cdef double* values = <double*>work.get(REALS, (<size_t>size + n) * sizeof(double))
+    cdef float* singles = <float*>values
+    cdef char job = b"V", half = b"L"
+    gemm(PLAIN, ADJOINT, n, n, m, a, m, a, m, False, vectors, n)
+    if scalar is float:
+        lapack.ssyevd(&job, &half, &n, vectors, &n, singles, space, &size, integers, &count, &info)
+    elif scalar is double:
+        lapack.dsyevd(&job, &half, &n, vectors, &n, values, space, &size, integers, &count, &info)
+    elif scalar is cython.floatcomplex:
+        lapack.cheevd(&job, &half, &n, vectors, &n, singles, space, &size, singles + n, &size, integers, &count, &info)
+    else:
+        lapack.zheevd(&job, &half, &n, vectors, &n, values, space, &size, values + n, &size, integers, &count, &info)
+    if info or not isfinite(sum_of_squares(vectors, <size_t>n * n)):
+        not_finite()
+    for j in range(full):
+        memcpy(leading + j * n, vectors + (n - 1 - j) * n, n * sizeof(scalar))
+    gemm(PLAIN, PLAIN, full, m, n, leading, n, a, m, False, turned, m)
+    householder(m, full, turned, work)
+    form_basis(m, full, turned, work)
+    gemm(PLAIN, ADJOINT, n, full, m, a, m, turned, m, False, factor, full)
+    memcpy(a, turned, <size_t>m * full * sizeof(scalar))
+    return work.tick(10.0 * n * n * n)
+
+
+cdef void transpose(int m, int n, scalar* source, scalar* target) noexcept nogil:
+    cdef int j, k
+    for j in range(m):
+        for k in range(n):
+            target[<size_t>k * m + j] = source[<size_t>j * n + k]

@@ -1,0 +1,158 @@
+# A train in memory of its own. Python sees no way to change one.
+
+DTYPES = tuple(np.dtype(name) for name in ("float32", "float64", "complex64", "complex128"))
+cdef size_t[4] ITEM_SIZES = [4, 8, 8, 16]
+cdef object contiguous = np.ascontiguousarray
+
+
+cdef void add_block(scalar* source, int rows, int columns, int64_t exponent, scalar* target,
+                    int stride) noexcept nogil:
+    cdef double first = power_of_two(exponent // 2), second = power_of_two(exponent - exponent // 2)
+    cdef size_t j, k
+    for j in range(<size_t>rows):
+        for k in range(<size_t>columns):
+            target[j * stride + k] += times(times(source[j * columns + k], first), second)
+
+
+@cython.final
+cdef class Train:
+    """`2**exponent` times cores `(rank[k], dim[k], rank[k + 1])`."""
+
+    cdef readonly int kind, sites
+    cdef readonly int64_t exponent
+    cdef readonly double log_norm  # log2 of the norm before the last truncation, or NaN
+    # What finding the gauge saw: how far the exponents of the bond indices were from an even share
+    # and from zero, and whether an entry became too small for the dtype.
+    cdef readonly double tilt, peak
+    cdef readonly bint lossy
+    cdef bint gauged  # no scale hides in a bond index
+    cdef int left_end, right_end  # sites before the one and after the other are orthonormal
+    cdef int* rank
+    cdef int* dim
+    cdef void** core
+
+    def __init__(self):
+        raise TypeError("make a Train with Train.from_arrays")
+
+    def __dealloc__(self):
+        cdef int k
+        for k in range(self.sites if self.core != NULL else 0):
+            free(self.core[k])
+        free(self.core)
+        free(self.rank)
+
+    @staticmethod
+    cdef Train empty(int kind, int sites):
+        cdef Train train = Train.__new__(Train)
+        train.kind, train.sites, train.log_norm, train.right_end = kind, sites, NAN, sites - 1
+        train.rank = <int*>calloc(2 * <size_t>sites + 1, sizeof(int))
+        train.core = <void**>calloc(sites + 1, sizeof(void*))
+        if train.rank == NULL or train.core == NULL:
+            raise MemoryError()
+        train.dim = train.rank + sites + 1
+        train.rank[0] = train.rank[sites] = 1
+        return train
+
+    @staticmethod
+    def from_arrays(list arrays not None, dtype):
+        """A copy in `dtype` of arrays `(left, d, right)`."""
+        if not arrays:
+            raise ValueError("a train needs one or more cores")
+        cdef Train train = Train.empty(DTYPES.index(dtype), len(arrays))
+        cdef Py_buffer view
+        cdef int k
+        for k in range(train.sites):
+            PyObject_GetBuffer(contiguous(arrays[k], DTYPES[train.kind]), &view, PyBUF_C_CONTIGUOUS)
+            try:
+                if view.ndim != 3 or not view.len or view.shape[0] != train.rank[k]:
+                    raise ValueError(f"core {k} is empty or does not fit the one before it")
+                if k == train.sites - 1 and view.shape[2] != 1:
+                    raise ValueError("the last core's right bond must have size 1")
+                train.dim[k] = product_of(1, view.shape[1])
+                train.rank[k + 1] = product_of(1, view.shape[2])
+                memcpy(train.renew(k), view.buf, view.len)
+            finally:
+                PyBuffer_Release(&view)
+        return train
+
+    @property
+    def ranks(self):
+        """The sizes of the inner bonds."""
+        return [self.rank[k] for k in range(1, self.sites)]
+
+    @property
+    def dims(self):
+        """The sizes of the sites."""
+        return [self.dim[k] for k in range(self.sites)]
+
+    def scaled(self, int64_t exponent):
+        """The train times `2**exponent`."""
+        cdef Train result = self.copy()
+        result.exponent += exponent
+        result.log_norm += exponent
+        return result
+
+    def add_to(self, list arrays not None, Py_ssize_t member):
+        """Add the cores, which share the exponent, to the corners of `arrays[k][member]`."""
+        cdef Py_buffer view
+        cdef int k
+        if len(arrays) != self.sites:
+            raise ValueError("expected an array for each site")
+        for k in range(self.sites):
+            if not isinstance(arrays[k], np.ndarray) or arrays[k].dtype != DTYPES[self.kind]:
+                raise ValueError("the arrays must have the train's dtype")
+            PyObject_GetBuffer(arrays[k], &view, PyBUF_C_CONTIGUOUS | PyBUF_WRITABLE)
+            try:
+                if (view.ndim != 4 or not 0 <= member < view.shape[0] or view.shape[2] != self.dim[k]
+                        or view.shape[1] < self.rank[k] or view.shape[3] < self.rank[k + 1]):
+                    raise ValueError(f"array {k} has no room for its core")
+                self.add_core(k, <char*>view.buf + member * (view.len // view.shape[0]), 0, 0,
+                              product_of(1, view.shape[3]))
+            finally:
+                PyBuffer_Release(&view)
+
+    cdef void add_core(self, int k, void* target, int row, int column, int stride) noexcept nogil:
+        """Add core `k`, with its share of the exponent, at a corner within a larger core."""
+        cdef int64_t share = self.exponent * (k + 1) // self.sites - self.exponent * k // self.sites
+        cdef int rows = self.rank[k] * self.dim[k], columns = self.rank[k + 1]
+        cdef size_t at = <size_t>row * self.dim[k] * stride + column
+        cdef void* core = self.core[k]
+        if self.kind == 0:
+            add_block(<float*>core, rows, columns, share, <float*>target + at, stride)
+        elif self.kind == 1:
+            add_block(<double*>core, rows, columns, share, <double*>target + at, stride)
+        elif self.kind == 2:
+            add_block(<float complex*>core, rows, columns, share, <float complex*>target + at, stride)
+        else:
+            add_block(<double complex*>core, rows, columns, share, <double complex*>target + at, stride)
+
+    cdef int check(self, Train other) except -1:
+        if other.kind != self.kind or other.dims != self.dims or not self.sites:
+            raise ValueError("the trains differ in their dtypes or sites")
+        return 0
+
+    cdef int entries(self, int k) except -1 nogil:
+        return product_of(product_of(self.rank[k], self.dim[k]), self.rank[k + 1])
+
+    cdef size_t bytes(self, int k) except? 0 nogil:
+        return self.entries(k) * ITEM_SIZES[self.kind]
+
+    cdef void* renew(self, int k) except NULL nogil:
+        """Fresh memory for core `k`, of the size that its ranks now have."""
+        free(self.core[k])
+        self.core[k] = NULL
+        self.core[k] = allocate(self.bytes(k))
+        return self.core[k]
+
+    cdef Train copy(self):
+        cdef int k
+        if not self.sites:
+            raise ValueError("the train has no cores")
+        cdef Train other = Train.empty(self.kind, self.sites)
+        other.exponent, other.log_norm, other.gauged = self.exponent, self.log_norm, self.gauged
+        other.left_end, other.right_end = self.left_end, self.right_end
+        memcpy(other.rank, self.rank, (2 * <size_t>self.sites + 1) * sizeof(int))
+        with nogil:
+            for k in range(self.sites):
+                memcpy(other.renew(k), self.core[k], self.bytes(k))
+        return other

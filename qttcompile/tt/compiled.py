@@ -1,0 +1,76 @@
+"""Trains through the compiled sweeps. Each function gives None where torch must do the work.
+
+That is on another device, under autograd, and after NaN or a failure of LAPACK, which the torch
+path then reports or gets round.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+from ..backend import native
+from ..backend.arrays import Array
+from ..backend.packed import Packed, members_of
+from ..backend.threads import map_in_threads, one_host_thread
+from ..common.settings import check_memory, settings
+from .cores import Cores, batch_of, dtype_of
+
+T = TypeVar("T")
+# The rank from which one product gains from the threads of BLAS, and the sites times members from
+# which a batch gains from threads of its own. Starting those takes about 0.2 ms.
+_THREADED_RANK, _THREADED_SITES = 192, 200
+
+
+def each_member(
+    function: Callable[..., T], trains: Sequence[Cores], dtype: torch.dtype
+) -> tuple[list[T], tuple[int, ...]] | None:
+    """`function(*members, memory_limit)` over the broadcast batch, and the batch's shape."""
+    listed, count = [], 1
+    for train in trains:
+        if (members := members_of(train, dtype)) is None:
+            return None
+        listed.append(members)
+        count = max(count, len(members))
+    batch = (count,) if any(map(batch_of, trains)) else ()
+    threads = torch.get_num_threads()
+    try:
+        if count == 1:
+            alone = [members[0] for members in listed]
+            if threads > 1 and max(alone[-1].ranks, default=1) >= _THREADED_RANK:
+                return [function(*alone, settings.memory_limit)], batch
+            with one_host_thread:
+                return [function(*alone, settings.memory_limit)], batch
+        threads = min(threads, count) if count * len(trains[0]) >= _THREADED_SITES else 1
+        limit = settings.memory_limit / threads
+        groups = list(zip(*[members * (count // len(members)) for members in listed]))
+        with one_host_thread:
+            return map_in_threads(lambda group: function(*group, limit), groups, threads), batch
+    except native.sweeps.OverLimit as error:
+        check_memory(error.args[0] * (threads if count > 1 else 1), "the sweep")
+    except ArithmeticError:
+        pass
+    return None
+
+
+def compiled_train(
+    function: Callable[..., native.sweeps.Train], trains: Sequence[Cores]
+) -> Packed | None:
+    """`each_member` of a function that gives a train."""
+    dtype = dtype_of(trains[0])
+    found = each_member(function, trains, dtype)
+    return found and Packed(*found, dtype)
+
+
+def compiled_number(
+    function: Callable[..., tuple[Any, int]], *trains: Cores
+) -> tuple[Array, Array] | None:
+    """`each_member` of a function that gives a number and an exponent of two."""
+    dtype = dtype_of(trains[0])
+    if (found := each_member(lambda *given: function(*given[:-1]), trains, dtype)) is None:
+        return None
+    values, exponents = zip(*found[0])
+    return np.array(values).reshape(found[1]), np.array(exponents).reshape(found[1])
