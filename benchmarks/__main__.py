@@ -9,6 +9,8 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent
 # Each section's module has `run(options)`, which gives tables and plots, or `rows(options)`.
 SECTIONS = {
+    "jobs": "jobs",
+    "versions": "versions",
     "build": "build",
     "ranks": "ranks",
     "operators": "operators",
@@ -34,6 +36,7 @@ def parse(arguments: list[str] | None = None) -> argparse.Namespace:
     add("--ranks", type=int, nargs="+", help="the states' ranks (16 64 128 256)")
     add("--tols", type=float, nargs="+", help="the tolerances (1e-6 1e-10)")
     add("--trainsum-python", metavar="PATH", help="an interpreter that can import trainsum")
+    add("--baseline", type=Path, metavar="DIR", help="another checkout, to time beside this one")
     add("--out", type=Path, metavar="DIR", help="for rows, tables and plots (build/benchmarks)")
     options = parser.parse_args(arguments)
     if unknown := [name for name in options.sections if name not in SECTIONS]:

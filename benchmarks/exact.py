@@ -1,6 +1,6 @@
 """Exact products, errors and SVD rounding, in NumPy code that shares nothing with the package.
 
-A state's core is (left, d, right) and an operator's (left, out, in, right). All are real.
+A state's core is (left, d, right) and an operator's (left, out, in, right).
 """
 
 import numpy as np
@@ -46,7 +46,7 @@ def error(state: Cores, truth: Cores) -> float:
         )
         if k == 0:
             break
-        inside = block @ basis.T
+        inside = block @ basis.conj().T
         outside = np.linalg.qr(np.hstack([block - inside @ basis, rest]).T, mode="r").T
     return float(np.linalg.norm(np.hstack([block - basis, rest])) / np.linalg.norm(basis))
 

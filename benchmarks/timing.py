@@ -43,7 +43,9 @@ def clear_caches() -> None:
     """Make qttcompile forget all that it has built."""
     for cached in _caches(len(sys.modules)):
         cached.cache_clear()
-    sys.modules["qttcompile.runtime.entry"]._programs.clear()
+    for name in ("runtime.entry", "compiler.compile"):  # the second is its name in version 0.1
+        if module := sys.modules.get(f"qttcompile.{name}"):
+            module._programs.clear()
 
 
 @functools.cache  # the search takes longer than a small build, and would slow the one after it

@@ -72,10 +72,10 @@ cdef class Operator:
     def __dealloc__(self):
         cdef int k
         for k in range(self.sites if self.site != NULL else 0):
-            free(self.site[k].values)
-            free(self.site[k].places)
-            free(self.site[k].squares)
-        free(self.site)
+            PyMem_RawFree(self.site[k].values)
+            PyMem_RawFree(self.site[k].places)
+            PyMem_RawFree(self.site[k].squares)
+        PyMem_RawFree(self.site)
 
     @staticmethod
     cdef Operator empty(int kind, int sites, int64_t exponent):
@@ -83,7 +83,7 @@ cdef class Operator:
         cdef int k
         op.kind, op.sites, op.exponent = kind, sites, exponent
         op.first, op.last = sites, -1
-        op.site = <Site*>calloc(sites + 1, sizeof(Site))
+        op.site = <Site*>PyMem_RawCalloc(sites + 1, sizeof(Site))
         if op.site == NULL:
             raise MemoryError()
         for k in range(sites):

@@ -64,15 +64,15 @@ cdef class Probes:
 
     def __cinit__(self, int sites, int width):
         self.sites, self.width = sites, width
-        self.rows = <void**>calloc(<size_t>sites * ROUNDS, sizeof(void*))
+        self.rows = <void**>PyMem_RawCalloc(<size_t>sites * ROUNDS, sizeof(void*))
         if self.rows == NULL:
             raise MemoryError()
 
     def __dealloc__(self):
         cdef int k
         for k in range(self.sites * self.rounds):
-            free(self.rows[k])
-        free(self.rows)
+            PyMem_RawFree(self.rows[k])
+        PyMem_RawFree(self.rows)
 
     cdef inline int count(self) noexcept nogil:
         return self.start[self.rounds] - self.width
@@ -80,7 +80,7 @@ cdef class Probes:
     cdef void release(self, int site) noexcept nogil:
         cdef int k
         for k in range(self.rounds):
-            free(self.rows[k * self.sites + site])
+            PyMem_RawFree(self.rows[k * self.sites + site])
             self.rows[k * self.sites + site] = NULL
 
 

@@ -11,12 +11,16 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.limits cimport INT_MAX
 from libc.math cimport INFINITY, NAN, fabs, frexp, isfinite, ldexp, log, log2, sqrt
 from libc.stdint cimport int64_t, uint64_t
-from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy, memmove, memset
 cimport scipy.linalg.cython_blas as blas
 cimport scipy.linalg.cython_lapack as lapack
 
 import numpy as np
+
+cdef extern from "Python.h" nogil:  # these need no GIL, and tracemalloc sees them
+    void* PyMem_RawMalloc(size_t size)
+    void* PyMem_RawCalloc(size_t count, size_t size)
+    void PyMem_RawFree(void* memory)
 
 include "workspace.pxi"
 include "matrices.pxi"

@@ -37,16 +37,16 @@ cdef class Train:
     def __dealloc__(self):
         cdef int k
         for k in range(self.sites if self.core != NULL else 0):
-            free(self.core[k])
-        free(self.core)
-        free(self.rank)
+            PyMem_RawFree(self.core[k])
+        PyMem_RawFree(self.core)
+        PyMem_RawFree(self.rank)
 
     @staticmethod
     cdef Train empty(int kind, int sites):
         cdef Train train = Train.__new__(Train)
         train.kind, train.sites, train.log_norm, train.right_end = kind, sites, NAN, sites - 1
-        train.rank = <int*>calloc(2 * <size_t>sites + 1, sizeof(int))
-        train.core = <void**>calloc(sites + 1, sizeof(void*))
+        train.rank = <int*>PyMem_RawCalloc(2 * <size_t>sites + 1, sizeof(int))
+        train.core = <void**>PyMem_RawCalloc(sites + 1, sizeof(void*))
         if train.rank == NULL or train.core == NULL:
             raise MemoryError()
         train.dim = train.rank + sites + 1
@@ -139,7 +139,7 @@ cdef class Train:
 
     cdef void* renew(self, int k) except NULL nogil:
         """Fresh memory for core `k`, of the size that its ranks now have."""
-        free(self.core[k])
+        PyMem_RawFree(self.core[k])
         self.core[k] = NULL
         self.core[k] = allocate(self.bytes(k))
         return self.core[k]

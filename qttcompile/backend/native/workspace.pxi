@@ -20,7 +20,7 @@ cdef inline int product_of(int64_t first, int64_t second) except -1 nogil:
 
 
 cdef void* allocate(size_t size) except NULL nogil:
-    cdef void* memory = malloc(size + 1)
+    cdef void* memory = PyMem_RawMalloc(size + 1)
     if memory == NULL:
         with gil:
             raise MemoryError()
@@ -43,7 +43,7 @@ cdef class Workspace:
     def __dealloc__(self):
         cdef int slot
         for slot in range(<int>SLOTS):
-            free(self.buffers[slot])
+            PyMem_RawFree(self.buffers[slot])
 
     cdef int charge(self, double size) except -1 nogil:
         """Count bytes against the limit, before they are allocated."""
@@ -57,7 +57,7 @@ cdef class Workspace:
         """A buffer of at least `size` bytes. Its contents last until it has to grow."""
         if size > self.sizes[slot] or self.buffers[slot] == NULL:
             self.charge(<double>size - self.sizes[slot])
-            free(self.buffers[slot])
+            PyMem_RawFree(self.buffers[slot])
             self.buffers[slot], self.sizes[slot] = NULL, 0
             self.buffers[slot] = allocate(size)
             self.sizes[slot] = size
