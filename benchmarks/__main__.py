@@ -22,6 +22,7 @@ SECTIONS = {
     "profile": "overhead",  # a module called profile could shadow Python's
     "calibration": "calibration",
     "cross": "cross",
+    "arrays": "arrays",
 }
 
 
