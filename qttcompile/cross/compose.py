@@ -15,7 +15,7 @@ from ..tt.cores import Cores
 from ..tt.dense import contract
 from ..tt.scaling import balance
 from ..tt.site_order import from_sites
-from .environments import Environments, advance
+from .environments import Environments, Evaluator
 from .interpolate import interpolate
 from .leverage import leverage_samples, salient_points
 from .sampler import BATCH, Sampler, Side, joined_points, scatter
@@ -58,6 +58,7 @@ class TrainSampler(Sampler):
         self.trains = [to_host(train) for train in trains]
         mirrored = [[core.T for core in reversed(train)] for train in self.trains]
         self.environments = {1: Environments(self.trains), -1: Environments(mirrored)}
+        self.inputs = Evaluator(self.environments[1].cores)
         self.highest = 0.0  # of f's values so far
 
     def hints(self, effort: int, generator: np.random.Generator) -> Array:
@@ -66,7 +67,9 @@ class TrainSampler(Sampler):
         for train in self.trains:
             rank = max(len(core) for core in train)
             width = max(_BEAM * effort * 16 // max(rank, 16), 8 * rank)
-            found += [salient_points(train, width), leverage_samples(train, _BEAM, generator)]
+            found.append(salient_points(train, width))
+            if effort > 1:
+                found.append(leverage_samples(train, _BEAM, generator))
         return self.points(np.concatenate(found))
 
     def crossed(self, rows: Side, columns: Side, way: int, bond: int) -> Array:
@@ -98,10 +101,7 @@ class TrainSampler(Sampler):
         return np.concatenate(found).reshape(self.layout.shape)
 
     def _inside(self, points: Array) -> Array:
-        rows = self.environments[1].ends(len(points))
-        for core, values in zip(self.environments[1].cores, self.digits(points).T):
-            rows = advance(rows, core, values)
-        return self._evaluate(list(rows.T), points.__getitem__)
+        return self._evaluate(list(self.inputs(self.digits(points)).T), points.__getitem__)
 
     def _call(self, inputs: list[Array]) -> Array:
         arguments = [

@@ -11,14 +11,40 @@ import numpy as np
 
 from ..backend.arrays import Array
 
+_LOW = 64  # entries of a matrix that is cheap to look up for each point
+_BLOCK = 64  # values of a merged site
+
 
 def advance(rows: Array, core: Array, values: Array) -> Array:
     """Each of `rows` times the matrix that `core` has for its own one of `values`."""
     left, d, right = core.shape
     if d > max(left, 8):
-        return np.asarray(np.einsum("pl,lpr->pr", rows, core[:, values]))
+        return np.asarray(np.einsum("pl,lpr->pr", rows, core.take(values, 1)))
     options = (rows @ core.reshape(left, -1)).reshape(-1, right)
     return options.take(np.arange(0, len(options), d) + values, 0)
+
+
+class Evaluator:
+    """A train's values at points. Sites of low rank are merged, since calls cost more than sums."""
+
+    def __init__(self, cores: Sequence[Array]) -> None:
+        self.blocks, self.starts, units = [cores[-1]], [len(cores) - 1], [1]
+        for k in reversed(range(len(cores) - 1)):
+            (left, d, bond), (_, later, right) = cores[k].shape, self.blocks[0].shape
+            if merge := left * right <= _LOW and d * later <= _BLOCK:
+                both = cores[k].reshape(-1, bond) @ self.blocks.pop(0).reshape(bond, -1)
+                del self.starts[0]
+            self.blocks.insert(0, both.reshape(left, -1, right) if merge else cores[k])
+            self.starts.insert(0, k)
+            units.append(later if merge else 1)
+        self.units = np.array(units[::-1])[:, None]
+
+    def __call__(self, digits: Array) -> Array:
+        """`(count, last bond)` from the sites' values `(count, sites)`."""
+        rows, parts = np.ones((len(digits), len(self.blocks[0]))), digits.T * self.units
+        for block, (a, b) in zip(self.blocks, pairwise([*self.starts, len(parts)])):
+            rows = advance(rows, block, parts[a:b].sum(0))
+        return rows
 
 
 class Environments:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..backend.arrays import Array
 from .bounds import enclosures, transitions
-from .environments import advance
+from .environments import Evaluator
 from .leverage import salient_points, trace_back
 
 _FIRST = 64  # nodes at a bond, in the search that finds a value to prune the others by
@@ -75,10 +75,7 @@ class _Tree:
 
 
 def _values(cores: list[Array], digits: Array) -> Array:
-    rows = np.ones((len(digits), 1))
-    for core, values in zip(cores, digits.T):
-        rows = advance(rows, core, values)
-    return rows[:, 0]
+    return Evaluator(cores)(digits)[:, 0]
 
 
 def find_peak(cores: list[Array], mask: list[Array], sign: int, width: int) -> Peak:

@@ -105,32 +105,35 @@ class ImportanceSampler:
         density = np.logaddexp2(self._density(points, anchors, counts), math.log2(UNIFORM))
         return Samples.at(self.sampler, points, np.maximum(np.exp2(-density / 2), LIGHTEST))
 
-    def zoomed(self, starts: Array) -> Samples:
-        """Five adjacent points near each of `starts`, at a jump or a kink if there is one.
+    def zoomed(self, starts: Array, floor: float) -> Samples:
+        """Five points near each of `starts`: adjacent ones at a jump or a kink, if there is one.
 
         Each search runs along one axis from a random scale, and keeps the half whose second
-        difference is largest. A jump that is misplaced by one point shows nowhere else.
+        difference is largest. A jump that is misplaced by one point shows nowhere else. A search
+        ends once the differences are below `floor`, since no larger jump can hide there.
         """
         sizes = self.sampler.sizes
         axes = self.generator.integers(len(sizes), size=len(starts))
         levels = self.generator.integers(np.maximum(self.bits[axes] - 3, 1))
         offsets = np.arange(-2, 3)[:, None] * np.eye(len(sizes), dtype=int)[axes, None]
         offsets, centres = offsets.astype(sizes.dtype), starts.copy()
-        values = np.zeros((len(starts), 5), complex)
-        unread = np.ones((len(starts), 5), bool)
-        for level in range(int(levels.max()), -1, -1):
-            active = np.flatnonzero(levels >= level)
-            lines = centres[active, None] + (offsets[active] << level)
+        points, active = np.empty_like(offsets), np.arange(len(starts))
+        values, unread = np.zeros((len(starts), 5), complex), slice(None)
+        while len(active):
+            shifts = levels[active, None, None].astype(sizes.dtype)
+            lines = centres[active, None] + (offsets[active] << shifts)
             inside = ((lines >= 0) & (lines < sizes)).all(2)
-            lines = np.minimum(np.maximum(lines, 0), sizes - 1)
-            found = values[active]
-            found[unread[active]] = self.sampler(lines[unread[active]]) / 4
-            bends = np.abs(np.diff(found, 2)) * (inside[:, :-2] & inside[:, 2:])
+            points[active] = lines = np.minimum(np.maximum(lines, 0), sizes - 1)
+            found = self.sampler(lines[:, unread].reshape(-1, len(sizes)))
+            values[:, unread] = found.reshape(len(active), -1) / 4
+            bends = np.abs(np.diff(values, 2)) * (inside[:, :-2] & inside[:, 2:])
             each, best = np.arange(len(active)), bends.argmax(1)
             centres[active] = lines[each, best + 1]
-            values[active, ::2] = found[each[:, None], best[:, None] + np.arange(3)]
-            unread[active, ::2] = False
-        points = lines.reshape(-1, len(sizes))
+            values[:, ::2] = values[each[:, None], best[:, None] + np.arange(3)]
+            levels[active] -= 1
+            going = (levels[active] >= 0) & ((bends.max(1) > floor / 4) | ~inside.all(1))
+            active, values, unread = active[going], values[going], slice(1, None, 2)
+        points = points.reshape(-1, len(sizes))
         return Samples.at(self.sampler, points, np.full(len(points), self.single))
 
     def across(self, starts: Array) -> Samples:

@@ -154,8 +154,8 @@ class _Search:
 
     def _note(self, samples: Samples) -> None:
         if self.blank:
-            seen = set(map(tuple, samples.points[samples.values != 0].tolist()))
-            self.blank = seen <= set(map(tuple, self.pivots.tolist()))
+            given = set(map(tuple, self.pivots.tolist()))
+            self.blank = all(tuple(point) in given for point in samples.points[samples.values != 0])
 
     def _outliers(self, uniform: Array, borders: Array, offset: int) -> Array:
         """The numbers of the samples to climb from, given the errors at two kinds of them."""
@@ -192,7 +192,8 @@ class _Search:
             self.hints = self.hints.join(self._guards(more))
         if len(self.hints.points):
             marks = np.concatenate([marks, self._some_hints()])
-        guards = self.survey.zoomed(self.generator.permutation(marks)[:zooms])
+        floor = max(self.goal.tol / 8, 8 * torch.finfo(self.sampler.dtype).eps) * self.size
+        guards = self.survey.zoomed(self.generator.permutation(marks)[:zooms], floor)
         marks = np.concatenate([self.generator.permutation(marks)[:48], guards.points[2::5][:128]])
         fresh = self.survey.around(self._anchors(self.held.points[-4:]), marks)
         borders = self.survey.across(np.concatenate([marks[:2], self.tops]))

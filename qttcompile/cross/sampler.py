@@ -1,9 +1,5 @@
-"""The caller's function, evaluated at points of a layout.
+"""The caller's function, evaluated at points of a layout."""
 
-Points are arrays `(count, axes)` of indices: int64, or Python ints where those are too small.
-"""
-
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,15 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..axes.axis import digit_weights, padded_size
 from ..axes.domain import Interval, intervals
-from ..axes.layout import Layout, named_axes, site_dims
-from ..axes.points import site_values
+from ..axes.layout import Layout, named_axes
 from ..backend.arrays import Array, from_numpy, to_numpy
 from ..backend.inputs import as_tensor
 from ..common.errors import InputError, InputTypeError
 from ..ir.masks import has_padding
 from .environments import Environments
+from .grid import Grid
 
 BATCH = 2**20  # points in one call, which bounds the memory that f itself takes
 READABLE = 2**22  # points up to which a table of all the values costs next to nothing
@@ -32,42 +27,6 @@ class Side(NamedTuple):
     points: Array
     weights: Array
     vectors: Array
-
-
-class Grid:
-    """Converts between points and the values of the sites."""
-
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        self.integers = object if any(padded_size(a) > 2**62 for a in layout.axes) else np.int64
-        self.sizes = np.array(layout.shape, self.integers)
-
-    @functools.cached_property
-    def steps(self) -> list[Array]:
-        """For each site, `(d, axes)`: what each of its values adds to a point."""
-        number = {name: k for k, name in enumerate(named_axes(self.layout))}
-        found = []
-        for site, d in zip(self.layout.sites, site_dims(self.layout)):
-            step, values = np.zeros((d, len(number)), self.integers), np.arange(d)
-            for name, position in reversed(site):
-                axis = named_axes(self.layout)[name]
-                values, digit = np.divmod(values, axis.bases[position])
-                step[:, number[name]] += digit.astype(self.integers) * digit_weights(axis)[position]
-            found.append(step)
-        return found
-
-    def contains(self, points: Array) -> Array:
-        """Which of `points` are not on the padding."""
-        return np.asarray((points < self.sizes).all(1))
-
-    def digits(self, points: Array) -> Array:
-        """`(count, sites)`: the value of each site at each point."""
-        return np.stack(site_values(list(points.T), self.layout, len(points))).T
-
-    def points(self, digits: Array) -> Array:
-        """The inverse of `digits`; a point on the padding becomes the nearest of the array's."""
-        found = sum(step.take(values, 0) for step, values in zip(self.steps, digits.T))
-        return np.asarray(np.minimum(found, self.sizes - 1))
 
 
 class Sampler(Grid):

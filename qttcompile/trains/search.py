@@ -16,7 +16,7 @@ from ..common.errors import InputError, InputTypeError, warn_accuracy
 from ..common.settings import check_limit, settings
 from ..cross.compose import to_host
 from ..cross.extrema import find_peak, least_share
-from ..cross.sampler import Grid
+from ..cross.grid import Grid
 from ..cross.sampling import draw
 from ..ir.masks import support, zero_padding
 from ..tt.budget import Truncation
