@@ -23,6 +23,8 @@ from .sampler import BATCH, Sampler, Side, joined_points, scatter
 _SMALL = 2**16  # points up to which the whole array takes less time than the sweeps
 _BEAM = 64  # points that a search of an input keeps, at the least effort
 _CANCELLED = 16  # epsilons of its terms, below which a value cannot be told from zero
+_LOCAL = 10  # times the 2-norm error, for that of one entry beside the largest
+_SLIGHT = 1e-4  # of the largest entry; a value further outside f's domain is an error in any case
 _PEAKS = 8  # of the largest results in each call, where a pole would be
 
 
@@ -45,12 +47,20 @@ def to_host(cores: Cores) -> list[Array]:
 
 
 class TrainSampler(Sampler):
-    """For a function of the values of trains on `layout`, which have one precision and device."""
+    """For a function of the values of trains on `layout`, which have one precision and device.
+
+    `errors` are the trains' own relative errors.
+    """
 
     discount = 64  # whole trains are contracted by a few large matrix products
 
     def __init__(
-        self, f: Callable[..., Any], trains: Sequence[Cores], layout: Layout, what: str
+        self,
+        f: Callable[..., Any],
+        trains: Sequence[Cores],
+        errors: Sequence[float],
+        layout: Layout,
+        what: str,
     ) -> None:
         super().__init__(f, layout, what)
         self.dtypes, self.device = [train[0].dtype for train in trains], trains[0][0].device
@@ -59,6 +69,10 @@ class TrainSampler(Sampler):
         mirrored = [[core.T for core in reversed(train)] for train in self.trains]
         self.environments = {1: Environments(self.trains), -1: Environments(mirrored)}
         self.inputs = Evaluator(self.environments[1].cores)
+        roundoff = _CANCELLED * torch.finfo(self.dtypes[0]).eps
+        self.slacks = [min(max(_LOCAL * error, roundoff), _SLIGHT) for error in errors]
+        self.peaks = [0.0] * len(trains)  # the largest magnitude of each input so far
+        self.pointwise = False  # whether f has been seen to treat each point on its own
         self.highest = 0.0  # of f's values so far
 
     def hints(self, effort: int, generator: np.random.Generator) -> Array:
@@ -120,7 +134,10 @@ class TrainSampler(Sampler):
     def _evaluate(self, inputs: list[Array], locate: Callable[[Array], Array]) -> Array:
         if not len(inputs[0]):
             return np.zeros(0)
-        values = self._call(inputs)
+        self.peaks = [max(peak, np.abs(a).max()) for peak, a in zip(self.peaks, inputs)]
+        values = self._values(inputs)
+        if not self.pointwise and np.isfinite(values).all():
+            self._check_pointwise(inputs, values)
         heights = np.abs(values)
         if not (highest := heights.max()) <= self.highest:
             self._check_finite(values, inputs, locate)
@@ -129,6 +146,28 @@ class TrainSampler(Sampler):
                 locate(np.argpartition(-heights, min(_PEAKS, len(values) - 1))[:_PEAKS])
             )
         return values
+
+    def _values(self, inputs: list[Array]) -> Array:
+        """`f`, even where their error takes inputs past the end of its domain, such as 0 or 1."""
+        values = self._call(inputs)
+        if (undefined := np.isnan(values)).any():
+            snapped = [
+                np.where(np.abs(a - a.round()) <= slack * peak, a.round(), a)[undefined]
+                for a, slack, peak in zip(inputs, self.slacks, self.peaks)
+            ]
+            values[undefined] = self._call(snapped)
+        return values
+
+    def _check_pointwise(self, inputs: list[Array], values: Array) -> None:
+        self.pointwise = True
+        for k in (inputs[0].real.argmin(), inputs[0].real.argmax()):
+            alone = self._values([a[k : k + 1] for a in inputs])
+            if not abs(alone[0] - values[k]) <= _SLIGHT * np.abs(values).max():
+                raise InputError(
+                    f"{self.what}: f gets only some of the points at a time, so its result at "
+                    "one must not depend on the others. Take a sum, mean or maximum from the "
+                    "state beforehand, as in m = s.max()."
+                )
 
     def _check_finite(
         self, values: Array, inputs: list[Array], locate: Callable[[Array], Array]
@@ -155,4 +194,4 @@ class TrainSampler(Sampler):
         noise = _CANCELLED * torch.finfo(self.dtypes[0]).eps * np.max(terms, 0)
         if (zero := np.abs(rights[0]) <= noise).any():
             inputs = list(np.where(zero, 0, rights[0]).T)
-            self._check_finite(self._call(inputs), inputs, points.__getitem__)
+            self._check_finite(self._values(inputs), inputs, points.__getitem__)

@@ -1,6 +1,7 @@
 """A real train's greatest entry, by branch and bound over its sites."""
 
 import math
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,10 @@ from ..backend.arrays import Array
 from .bounds import enclosures, transitions
 from .environments import Evaluator
 from .leverage import salient_points, trace_back
+from .radii import Radii, radii
 
 _FIRST = 64  # nodes at a bond, in the search that finds a value to prune the others by
+_SECOND = 2**12  # in the next, which is enough for most smooth states
 _NUMBERS = 2**22  # nodes times values times rank, which bounds a bond's memory and time
 _TIE = 2.0**-44  # of the largest magnitude; bounds carry about this much rounding error
 
@@ -29,6 +32,7 @@ class _Tree:
     def __init__(self, cores: list[Array], mask: list[Array]) -> None:
         self.cores, self.moves = cores, transitions(mask)
         self.enclosures = enclosures(cores, self.moves)
+        self.radii: list[Radii] = []
 
     def _children(self, k: int, states: Array) -> tuple[Array, Array]:
         """The numbers `node * d + value` of the children inside the array, and their states."""
@@ -47,17 +51,20 @@ class _Tree:
         for k, core in enumerate(self.cores):
             numbers, states = self._children(k, states)
             vectors = (vectors @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])[numbers]
-            bounds, order = np.empty(len(numbers)), []
+            bounds, order = np.zeros(len(numbers)), []
+            caps = self.radii[k].bound(vectors) if self.radii else np.full(len(numbers), math.inf)
             for state, (centre, spread) in self.enclosures[k].items():
                 own = np.flatnonzero(states == state)
                 slopes = vectors[own] @ spread
                 bounds[own] = vectors[own] @ centre + np.abs(slopes).sum(1)
-                alive = np.flatnonzero(bounds[own] > floor)
+                bounds[np.isnan(bounds)] = math.inf
+                alive = np.flatnonzero(np.fmin(bounds[own], caps[own]) > floor)
                 alive = alive[np.argsort(-bounds[own[alive]], kind="stable")]
                 # Plateaus and ridges repeat one node very many times.
                 change = np.abs(np.diff(slopes[alive], axis=0)).sum(1) - np.diff(bounds[own[alive]])
-                order += [own[alive[:1]], own[alive[1:][change > tie / len(self.cores)]]]
+                order += [own[alive[:1]], own[alive[1:][~(change <= tie / len(self.cores))]]]
             kept = np.concatenate(order)
+            bounds = np.fmin(bounds, caps)
             kept = kept[np.lexsort((kept, -bounds[kept]))]
             if not len(kept):
                 return None, dropped
@@ -78,10 +85,11 @@ def _values(cores: list[Array], digits: Array) -> Array:
     return Evaluator(cores)(digits)[:, 0]
 
 
-def find_peak(cores: list[Array], mask: list[Array], sign: int, width: int) -> Peak:
+@np.errstate(over="ignore", invalid="ignore")  # a bound that overflows counts as infinite
+def find_peak(cores: list[Array], mask: list[Array], sign: int, width: int, enough: float) -> Peak:
     """Where `sign` times the train is greatest, among the points at which `mask` is one.
 
-    At most `width` nodes are kept at a bond.
+    At most `width` nodes are kept at a bond, and fewer if they bring the gap far below `enough`.
     """
     tree = _Tree(cores, mask)
     best, dropped = tree.search(sign, _FIRST, -math.inf, 0.0)
@@ -93,11 +101,39 @@ def find_peak(cores: list[Array], mask: list[Array], sign: int, width: int) -> P
     best = Peak(points[values.argmax()], float(values.max()), 0.0)
     scale = max(float(np.abs(values).max()), float(np.finfo(np.float64).tiny))
     if dropped > best.value + _TIE * scale:
-        better, dropped = tree.search(sign, width, best.value + _TIE * scale, _TIE * scale)
-        best = better or best
+        if cut := _cut(cores, mask):
+            return _product_peak(cores, mask, cut, sign, width, enough)
+        tree.radii = radii(cores)
+        for room in sorted({min(_SECOND, width), width}):
+            better, dropped = tree.search(sign, room, best.value + _TIE * scale, _TIE * scale)
+            best = better or best
+            if dropped <= best.value + enough / 100 * scale:
+                break
     return best._replace(gap=max(dropped - best.value, 0.0) / scale)
 
 
+def _cut(cores: list[Array], mask: list[Array]) -> int:
+    """The bond of rank 1 nearest the middle with higher ranks on both sides, or else 0."""
+    wide = [k for k, core in enumerate(cores) if len(core) > 1] or [0]
+    cuts = [k for k in range(wide[0], wide[-1]) if len(cores[k]) == len(mask[k]) == 1]
+    return min(cuts, key=lambda k: abs(2 * k - len(cores)), default=0)
+
+
+def _product_peak(
+    cores: list[Array], mask: list[Array], cut: int, sign: int, width: int, enough: float
+) -> Peak:
+    """A product is extreme where both factors are. One's loose bound would keep the other open."""
+    halves = [
+        [(way, find_peak(cores[part], mask[part], way, width, enough)) for way in (1, -1)]
+        for part in (slice(cut), slice(cut, None))
+    ]
+    pairs = [(sign * s * t * a.value * b.value, a, b) for (s, a), (t, b) in product(*halves)]
+    value, a, b = max(pairs, key=lambda pair: pair[0])
+    gap = sum(max(peak.gap for _, peak in half) for half in halves)
+    return Peak(np.concatenate([a.digits, b.digits]), value, gap)
+
+
+@np.errstate(over="ignore", invalid="ignore")
 def least_share(cores: list[Array]) -> float:
     """The least entry that a quick search finds, as a share of the largest magnitude."""
     low = _Tree(cores, [np.ones((1, core.shape[1], 1)) for core in cores]).search(

@@ -1,9 +1,13 @@
 """Random points at which a train has structure, however little of its norm lies there."""
 
+import math
+
 import numpy as np
 
 from ..backend.arrays import Array
 from ..backend.pivoted import lapack
+
+_TAIL = 16  # points, on which a smooth background leaves room for a needle's direction
 
 
 def leverage_samples(cores: list[Array], count: int, generator: np.random.Generator) -> Array:
@@ -48,18 +52,37 @@ def salient_points(cores: list[Array], width: int) -> Array:
     left, right = _orthonormal(cores), _orthonormal(mirrored)
     # With the far side orthonormal instead, the same beam follows the norm.
     heavy = [core.T for core in reversed(right)]
-    return np.concatenate([_beam(left, width), _beam(right, width)[:, ::-1], _beam(heavy, width)])
+    found = [_needles(left, width), _needles(right, width)[:, ::-1], _beam(heavy, width)[0]]
+    return np.concatenate(found)
 
 
-def _beam(cores: list[Array], width: int) -> Array:
-    """The points whose partial products stay longest, from the left."""
-    vectors, choices = np.ones((1, 1)), []
+def _beam(cores: list[Array], width: int) -> tuple[Array, Array]:
+    """The points whose partial products stay longest, from the left, and their squared lengths."""
+    vectors, choices, scale = np.ones((1, 1)), [], 1.0
     for core in cores:
         vectors = (vectors @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
         lengths = np.einsum("pr,pr->p", vectors, vectors.conj()).real
         choices.append(np.argpartition(-lengths, min(width, len(lengths)) - 1)[:width])
-        vectors = vectors[choices[-1]] / (np.sqrt(lengths.max()) or 1)
-    return trace_back(choices, [core.shape[1] for core in cores], np.arange(len(vectors)))
+        vectors, scale = vectors[choices[-1]] / np.sqrt(top := lengths.max() or 1.0), scale * top
+    digits = trace_back(choices, [core.shape[1] for core in cores], np.arange(len(vectors)))
+    return digits, scale * np.square(np.abs(vectors)).sum(1)
+
+
+def _needles(bases: list[Array], width: int) -> Array:
+    """Points of high leverage.
+
+    The last bonds are too small to give a needle a direction of its own. So the beam stops before
+    them, and a partial point that stands out is completed in every way.
+    """
+    dims, cut = [core.shape[1] for core in bases], len(bases) - 1
+    while cut and math.prod(dims[cut:]) < _TAIL:
+        cut -= 1
+    heads, leverages = _beam(bases[:cut], width)
+    tails = np.indices(dims[cut:]).reshape(len(dims) - cut, -1).T
+    sharp = heads[np.argsort(-leverages)[: np.count_nonzero(leverages > 1 / width)]]
+    sharp = sharp[: max(_TAIL * width // len(tails), 1)]
+    pairs = np.hstack([sharp.repeat(len(tails), 0), np.tile(tails, (len(sharp), 1))])
+    return np.concatenate([pairs, np.hstack([heads, tails[np.arange(len(heads)) % len(tails)]])])
 
 
 def trace_back(choices: list[Array], dims: list[int], ends: Array) -> Array:

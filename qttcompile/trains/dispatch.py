@@ -195,7 +195,10 @@ def call_torch(function: Function, args: Any, kwargs: dict[str, Any]) -> Any:
     """A function of torch. After a TypeError, a tensor's operator defers to the state's."""
     name = function.__name__
     if name == "norm":  # which passes its defaults on
-        kwargs = {k: v for k, v in kwargs.items() if v not in (None, False, "fro")}
+        kwargs = {k: v for k, v in kwargs.items() if v is not None and v is not False}
+        kwargs = {k: v for k, v in kwargs.items() if (k, v) not in (("p", "fro"), ("p", 2))}
+    if name in ("max", "min") and len(args) == 2 and isinstance(args[1], StateBase | Tensor):
+        name = f"{name}imum"
     if name in ("eq", "ne", "gt", "ge", "lt", "le"):
         refuse_mask(f"torch.{name}")
     if own := _own(name, args, kwargs):

@@ -12,7 +12,7 @@ from ..common.errors import InputError
 from ..cross.compose import TrainSampler, compose_trains
 from .align import broadcast
 from .base import S, batch_shape, check_values, derive, join_members, member
-from .train import inherit
+from .train import inherit, known_error
 
 
 def elementwise(
@@ -69,7 +69,7 @@ def map_states(
     for k in range(max(batch, default=1)):
         trains = [member(state, k).cores for state in given]
         with one_host_thread:
-            sampler = TrainSampler(f, trains, given[0].layout, what)
+            sampler = TrainSampler(f, trains, list(map(known_error, given)), given[0].layout, what)
             cores, error = compose_trains(sampler, tol, max_rank, pivots, what != "elementwise")
         found.append(derive(given[0], cores, error=error).to(given[0].device))
     return inherit(join_members(found) if batch else found[0], *given)

@@ -49,7 +49,7 @@ def values_at(cores: Cores, layout: Layout, points: Any, what: str) -> Tensor:
 
 def is_index_array(value: Any) -> bool:
     """Whether `value` holds several indices."""
-    return isinstance(value, list) or getattr(value, "ndim", 0) > 0
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
 
 
 def _gather(cores: Cores, layout: Layout, keys: tuple[Any, ...]) -> Tensor:
@@ -84,7 +84,7 @@ def _integer_array(key: Any) -> Array:
     """As int64, or as Python's ints if they are too large for that."""
     array = to_numpy(key) if isinstance(key, Tensor) else key
     if not isinstance(array, np.ndarray):
-        array = np.array(key, object) if isinstance(key, list | Integral) else np.array(None)
+        array = np.array(key, object)
     if array.dtype.kind == "i":
         return array.astype(np.int64)
     items = array.astype(object)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..axes.layout import Layout
+from ..axes.layout import Layout, digit_bases, site_order
 from ..backend.arrays import Array, from_numpy, to_numpy
 from ..backend.precision import full_precision
 from ..backend.threads import one_host_thread
@@ -19,8 +19,10 @@ from ..cross.extrema import find_peak, least_share
 from ..cross.grid import Grid
 from ..cross.sampling import draw
 from ..ir.masks import support, zero_padding
-from ..tt.budget import Truncation
+from ..tt.budget import Truncation, worst
 from ..tt.dense import contract
+from ..tt.permutation import permutation
+from ..tt.permute import permute
 from ..tt.site_order import from_sites
 from .base import StateBase, batch_shape, check_values, members
 from .indexing import values_at
@@ -29,6 +31,8 @@ from .train import known_error
 Index = tuple[int, ...]
 _SMALL, _READABLE = 2**16, 2**24  # points: always read whole; read whole if the search stays open
 _WIDTH = 2**17  # partial points that a search may keep, which takes a few seconds
+_BRIEF = 2**12  # and one that has another way to fall back on
+_MOVED_RANK = 256  # up to which reordering and searching take seconds
 _NEGLIGIBLE = 1e-6  # of the largest weight, below which a negative one is taken for rounding
 _NEGATIVE = 0.01  # of the total weight: more than this skews the draws, whatever its cause
 
@@ -169,18 +173,41 @@ def _extreme_points(state: StateBase, axis: Any, sign: int, what: str) -> list[I
 
 def _extreme_point(state: StateBase, sign: int, what: str) -> Index:
     layout, cores = state.layout, to_host(state.cores)
-    if (size := math.prod(layout.shape)) > min(_SMALL, settings.dense_limit):
-        peak = find_peak(cores, [to_numpy(mask) for mask in support(layout)], sign, _WIDTH)
-        closed = peak.gap <= Truncation.of(None, None, state.dtype).tol
-        if closed or size > min(_READABLE, settings.dense_limit):
-            if not closed:
-                warn_accuracy(
-                    f"{what}: too many points are nearly as extreme to rule them all out. One may "
-                    f"lie beyond this result by {peak.gap:.1e} of the largest magnitude. Round "
-                    "the state, or search slices of it."
-                )
-            return tuple(Grid(layout).points(peak.digits[None])[0].tolist())
-    return _dense_peak(cores, layout, sign)
+    if (size := math.prod(layout.shape)) <= min(_SMALL, settings.dense_limit):
+        return _dense_peak(cores, layout, sign)
+    tie, readable = Truncation.of(None, None, state.dtype).tol, min(_READABLE, settings.dense_limit)
+    target = Layout.interleaved(*layout.axes)
+    last = site_order(layout) == site_order(target) and size > readable
+    point, gap = _search(cores, layout, sign, _WIDTH if last else _BRIEF, tie)
+    if gap > tie and size <= readable:
+        return _dense_peak(cores, layout, sign)
+    if gap > tie and not last:
+        # Bounds close fastest when the coarse digits of all axes come first.
+        moved = _reorder(cores, layout, target, tie / 100)
+        other, gap = _search(*((moved, target) if moved else (cores, layout)), sign, _WIDTH, tie)
+        values = values_at(list(map(from_numpy, cores)), layout, [point, other], what)
+        point = other if sign * values[1] > sign * values[0] else point
+    if gap > tie:
+        warn_accuracy(
+            f"{what}: too many points are nearly as extreme to rule them all out. One may lie "
+            f"beyond this result by {gap:.1e} of the largest magnitude. Search slices of the "
+            "state, which have fewer such points."
+        )
+    return point
+
+
+def _search(
+    cores: list[Array], layout: Layout, sign: int, width: int, tie: float
+) -> tuple[Index, float]:
+    peak = find_peak(cores, [to_numpy(mask) for mask in support(layout)], sign, width, tie)
+    return tuple(Grid(layout).points(peak.digits[None])[0].tolist()), peak.gap
+
+
+def _reorder(cores: list[Array], layout: Layout, target: Layout, tol: float) -> list[Array] | None:
+    """The cores on `target`, unless that takes ranks too high to search."""
+    move = permutation(layout.sites, target.sites, digit_bases(layout))
+    moved = permute(list(map(from_numpy, cores)), move, Truncation(tol, _MOVED_RANK))
+    return to_host(moved.cores) if worst(moved.errors()) <= 10 * tol else None
 
 
 def _dense_peak(cores: list[Array], layout: Layout, sign: int) -> Index:

@@ -24,6 +24,7 @@ from ..tt.site_order import from_sites
 from .align import rebase_layout, to_layout
 from .base import S, StateBase, batch_shape, derive
 from .broadcast import from_array
+from .indexing import is_index_array
 from .train import error_of
 
 _DENSE = 2**18  # up to this many points, digits that do not split are best regrouped in the array
@@ -104,7 +105,7 @@ class Shapes(StateBase):
             target = as_layout(shape[0], "reshape")
             _check_size(self._layout.shape, target.shape)
             return to_layout(_regroup(self, target, True), target, "reshape")
-        given = shape[0] if len(shape) == 1 and isinstance(shape[0], tuple | list) else shape
+        given = shape[0] if len(shape) == 1 and is_index_array(shape[0]) else shape
         sizes, batch = _complete(self.shape, given), batch_shape(self)
         if sizes[: len(batch)] != batch:
             raise LayoutError(f"reshape: the sizes of a batch must start with its own, {batch[0]}")

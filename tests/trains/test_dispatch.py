@@ -47,6 +47,7 @@ def test_numpys_functions(call):
         lambda a, b: torch.sum(a, dim=1),
         lambda a, b: torch.cat([a, b], 1),
         lambda a, b: torch.norm(a),
+        lambda a, b: torch.max(a, b - 2),
         lambda a, b: torch.tensor(2.0) / b - torch.tensor(1.0) * a,
     ],
 )
@@ -68,6 +69,8 @@ def test_other_functions_of_numpy_get_the_dense_array():
         (lambda: np.exp(S, out=A.copy()), "in place"),
         (lambda: A + S, "from_dense"),
         (lambda: np.maximum(S, A), "from_dense"),
+        (lambda: torch.norm(S, dim=0), "these arguments"),
+        (lambda: torch.norm(S, p=0), "these arguments"),
         (lambda: torch.fft.fft(S), "gate"),
     ],
 )

@@ -88,3 +88,17 @@ def test_a_feature_that_no_input_shows_needs_a_pivot():
         qtt.elementwise(needle, ramp)
     found = qtt.elementwise(lambda a: 1.0 + needle(a).double(), ramp, pivots=[987654321098])
     assert_close(found.at([0, 987654321098]), [1, 2])
+
+
+def test_rounding_past_the_end_of_a_domain_is_no_error():
+    wave, points = qtt.State.sin(HUGE, 7.0, domain=UNIT), np.arange(0, 2**40, 2**33 + 1)
+    assert_close(np.sqrt(wave * wave)[points], abs(np.sin(7 * points / 2**40)), 1e-8)
+    assert_close(np.arccos(qtt.State.from_dense([1 + 2e-16, 0])), [0, np.pi / 2])
+    with pytest.raises(qtt.QTTError, match="nan"):
+        np.sqrt(qtt.State.polynomial(HUGE, [-1e-9, 1], UNIT))
+
+
+@pytest.mark.parametrize("f", [lambda a: a / a.max(), lambda a: a - a.mean(), torch.sum])
+def test_a_function_that_looks_at_other_points_is_refused(f):
+    with pytest.raises(qtt.QTTError, match="only some of the points"):
+        qtt.elementwise(f, qtt.State.sin(HUGE, 7.0, domain=UNIT))

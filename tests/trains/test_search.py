@@ -6,7 +6,7 @@ import torch
 import qttcompile as qtt
 from qttcompile.trains import search
 from tests.exact import random_state
-from tests.reference import assert_close
+from tests.reference import STYLES, arranged, assert_close
 
 HUGE = qtt.Axis("x", 2**40)
 UNIT = {"x": (0, 1)}
@@ -38,20 +38,30 @@ def test_the_higher_of_a_broad_and_a_narrow_peak(height):
     assert s.argmax()[0] / 2**40 == pytest.approx(0.8 if height > 1 else 0.3, abs=1e-5)
 
 
-@pytest.mark.parametrize("frequency", [1e-11, 1e-8])
+@pytest.mark.parametrize("frequency", [1e-11, 1e-7, 0.37])
 def test_a_lone_spike_on_a_sine(frequency):
     s = qtt.State.sin(HUGE, frequency)
     s[987654321098] = 1.001
     assert s.argmax() == (987654321098,)
-    assert float(s.min()) == pytest.approx(-1, abs=1e-9)
+    assert float(s.max()) == pytest.approx(1.001)
 
 
-def test_a_spike_is_found_even_if_the_bound_stays_open(monkeypatch):
-    monkeypatch.setattr(search, "_WIDTH", 64)
-    s = qtt.State.sin(HUGE, 0.37)
-    s[987654321098] = 1.001
-    with pytest.warns(qtt.AccuracyWarning, match="rule them all out"):
-        assert s.argmax() == (987654321098,)
+def test_a_wave_of_many_periods_reaches_its_bound():
+    assert float((qtt.State.sin(HUGE, 1e-7) + 3).min()) == pytest.approx(2, abs=1e-12)
+
+
+@pytest.mark.parametrize("style", STYLES[:4])
+def test_the_top_of_a_paraboloid_in_any_layout(style, rng):
+    layout = arranged(rng, [qtt.Axis(name, 2**20) for name in "xy"], style)
+    square = dict.fromkeys("xy", (0, 1))  # -(x - 3/8)² - (x - 3/8)(y - 5/8) - (y - 5/8)² + 49/64
+    s = qtt.State.polynomial(layout, [[0, 13 / 8, -1], [11 / 8, -1, 0], [-1, 0, 0]], square)
+    assert s.argmax() == (3 * 2**17, 5 * 2**17)
+
+
+def test_a_product_of_functions_of_one_axis():
+    wave = qtt.State.sin(HUGE, 2 * np.pi, domain=UNIT) - 0.5
+    both = wave * wave.rename({"x": "y"})
+    assert (float(both.max()), float(both.min())) == pytest.approx((2.25, -0.75))
 
 
 def test_a_search_that_stays_open_warns(rng, monkeypatch):
