@@ -15,12 +15,13 @@ from ..backend.inputs import is_number
 from ..backend.precision import full_precision
 from ..common.settings import check_limit
 from ..tt import measure
-from ..tt.apply.product import apply_operator, multiply_cores
+from ..tt.apply.product import apply_operator
 from ..tt.budget import Approximation, Truncation, despite_drift
 from ..tt.cores import Cores, cast_cores, dtype_of, fit_sites
 from ..tt.scaling import normalize
 from .align import broadcast, joint_layout, mask_axes, promote, to_layout
 from .base import S, check_states, derive
+from .factors import multiply_rounded
 from .reductions import absorb_sites
 from .train import cores_of, inherit
 
@@ -54,7 +55,7 @@ def multiply(a: S, b: S, tol: float | None = None, max_rank: int | None = None) 
     goal = Truncation.of(tol, max_rank, first.dtype)
 
     def compute(cores: Cores, part: Truncation) -> Approximation:
-        return multiply_cores(cores, cast_cores(cores_of(second), dtype_of(cores)), part)
+        return multiply_rounded(cores, cast_cores(cores_of(second), dtype_of(cores)), part)
 
     result = despite_drift(compute, cores_of(first), goal)
     return inherit(derive(first, result.cores, error=result.check(goal, "multiply")), second)
