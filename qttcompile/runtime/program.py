@@ -20,6 +20,7 @@ from ..common.errors import InputError, LayoutError
 from ..compiler.export import adjoint_graph, export_graph, graph_from, graph_record
 from ..compiler.report import Report, Row, with_rows
 from ..compiler.schedule import Schedule
+from ..gates.gate import Gate
 from ..ir.fusion import one_operator
 from ..ir.records import Encoder, constants, decode_steps
 from ..ir.steps.base import Record, Step, adjoint, leaves, pick_steps
@@ -41,6 +42,7 @@ class Program(torch.nn.Module):
     out_layout: Layout
     report: Report
     _graph: nx.MultiDiGraph | None
+    _circuit: list[Gate] | None = None  # the rewritten gates, which a copy lacks
     _cache: tuple[list[int], Executable] | None = None  # for the tensors with these ids
     _plan_bytes: Tensor  # so that a state_dict describes its own tensors
 
@@ -54,6 +56,7 @@ class Program(torch.nn.Module):
                 schedule.steps, schedule.in_layout, schedule.out_layout, schedule.report, graph
             )
         )
+        self._circuit = schedule.graph.gates()
         self.in_layout, self.out_layout, self._graph = (
             schedule.in_layout,
             schedule.out_layout,
@@ -66,7 +69,7 @@ class Program(torch.nn.Module):
 
     def _adopt(self, plan: Record, tensors: Mapping[str, Tensor]) -> None:
         """Become the program that `plan` describes."""
-        self._plan, self._cache = plan, None
+        self._plan, self._cache, self._circuit = plan, None, None
         for name, tensor in tensors.items():
             if isinstance(tensor, torch.nn.Parameter):
                 self.register_parameter(name, tensor)
@@ -160,7 +163,7 @@ class Program(torch.nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         # The graph's gates may hold the user's functions, which need not pickle.
-        return {**super().__getstate__(), "_graph": None, "_cache": None}  # type: ignore[no-untyped-call]
+        return {**super().__getstate__(), "_graph": None, "_cache": None, "_circuit": None}  # type: ignore[no-untyped-call]
 
     def extra_repr(self) -> str:
         """The line that `print(program)` shows."""
@@ -201,6 +204,11 @@ def program_parts(program: Program) -> tuple[Record, dict[str, Any]]:
     found = {**program._buffers, **program._parameters}
     del found["_plan_bytes"]
     return program._plan, found
+
+
+def program_circuit(program: Program) -> list[Gate] | None:
+    """The gates that the program was compiled from, unless it is a copy or has been loaded."""
+    return program._circuit
 
 
 def restore_program(plan: Record, tensors: Mapping[str, Tensor], device: torch.device) -> Program:

@@ -12,10 +12,12 @@ Only matrix products are recorded, so no decomposition is ever differentiated.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from ..backend.arrays import epsilon, from_numpy
 from ..backend.tangents import Origin, mark_source, random_tangents
@@ -27,7 +29,7 @@ from .budget import Approximation, Truncation, sweep_roundoff, worst
 from .compress.svd import svd_truncate
 from .cores import Cores, Operator, pad_ranks, product_ranks, rank_bounds, ranks_of
 from .environments import sites_of
-from .measure import log_norm
+from .measure import inner, log_norm
 from .scaling import balance, extract_exponent, ldexp, normalize, spread_scale
 from .sweep import orthogonalize
 
@@ -184,3 +186,53 @@ def _remember(blocks: Cores, moves: Cores, count: int) -> None:
     group = object()
     for block, move in zip(blocks, moves):
         mark_source(block, Origin(group, move, count))
+
+
+Linear = Callable[[Cores], Cores]
+
+
+class _Adjoint(torch.autograd.Function):
+    """Gives known blocks, and sends their cotangents back to a source by a function."""
+
+    @staticmethod
+    def forward(ctx: Any, blocks: Cores, pull: Linear, *source: Tensor) -> tuple[Tensor, ...]:
+        ctx.pull = pull
+        ctx.save_for_backward(*source)
+        return tuple(block.clone() for block in blocks)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        pulled = ctx.pull(cotangents)
+        with torch.enable_grad():
+            source = [core.detach().requires_grad_() for core in ctx.saved_tensors]
+            overlap = inner(pulled, [core.to(pulled[0].dtype) for core in source]).real
+        return None, None, *torch.autograd.grad(overlap, source)
+
+
+def with_adjoint_gradient(
+    result: Cores, source: Cores, forward: Linear, adjoint: Linear, tol: float
+) -> Cores:
+    """`result`, as a train that changes by `forward` of any change in `source`.
+
+    The two maps are called without autograd. The ranks are twice those of the result and its
+    derivative together.
+    """
+    idle, size = [None] * len(result), _exponent(result)
+    change, count = _random_derivative(idle, normalize(source)[0], tol)
+    with torch.no_grad():
+        moved = [core.to(result[0].dtype) for core in forward(change)]
+        moved = list(balance(moved, -_exponent(moved)))
+        unit = list(balance(result, -size))
+        space = _TangentSpace(
+            svd_truncate(direct_sum([unit, moved]), Truncation(tol / _FINER)).cores
+        )
+        point, moves = (space.project(idle, train, 0 * size) for train in (unit, moved))
+
+    def pull(cotangents: Cores) -> Cores:
+        changes = [block.reshape(core.shape) for block, core in zip(cotangents, space.lefts)]
+        return list(balance(adjoint(_derivative(space.lefts, changes, space.rights)), -size))
+
+    blocks = _Adjoint.apply(point, pull, *source)  # type: ignore[no-untyped-call]
+    _remember(blocks, moves, count)
+    return spread_scale(trim_ranks(space.wide(blocks)), size)
