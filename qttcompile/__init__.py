@@ -1,6 +1,6 @@
 """A PyTorch compiler for operators on quantics tensor trains."""
 
-from . import interop, testing
+from . import interop, linalg, testing
 from .axes.axis import Axis
 from .axes.layout import Layout
 from .backend.config import show_config
@@ -88,6 +88,7 @@ __all__ = [
     "factorize",
     "indices",
     "interop",
+    "linalg",
     "load",
     "multiply",
     "run",

@@ -14,7 +14,7 @@ import qttcompile
 
 PACKAGE = Path(qttcompile.__file__).parent
 LAYERS = ["common", "axes", "backend", "tt", "factorizer", "ir", "cross", "trains", "gates"]
-LAYERS += ["compiler", "runtime"]
+LAYERS += ["compiler", "runtime", "linalg"]
 OPTIONAL = {"matplotlib", "quimb", "seemps", "torchtt", "h5py"}
 
 IMPORT = """

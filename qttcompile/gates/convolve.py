@@ -177,7 +177,8 @@ class Convolve(Circulant):
         return None if taps is None else Stencil(self.axes, taps, self._origins())
 
     def _stencils_(self, sizes: Mapping[str, int]) -> StencilSum | None:
-        kernel, ends = self.kernel, _ENDS.get(self.mode)
+        kernel = self.kernel
+        ends = _ENDS.get(self.mode, "zero" * (max(kernel.shape) == 1))  # one tap is a factor
         if not ends or max(self.stride) > 1 or not isinstance(kernel, np.ndarray):
             return None
         if np.count_nonzero(kernel) > _MOST_TAPS:

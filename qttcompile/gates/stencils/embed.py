@@ -28,7 +28,7 @@ def embed(cores: Sequence[Array], name: str, layout: Layout) -> list[Array | Non
             size = math.prod(bases[digit] for digit in site)
             check_memory(16 * (size * max(map(len, cores))) ** 2, "a site of the filter")
             order = [digit for digit, _ in own] + [digit for digit in site if digit.axis != name]
-            block = np.eye(rank, dtype=cores[0].dtype)
+            block = np.eye(rank, dtype=np.result_type(*cores))
             for _, core in own:
                 block = np.tensordot(block, core, 1)
             for digit in order[len(own) :]:

@@ -1,0 +1,235 @@
+"""`eigsh`, and its choice of a method."""
+
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from torch import Tensor
+
+from ..axes.axis import Axis
+from ..axes.layout import Layout, as_layout
+from ..backend.arrays import Array, from_numpy, to_device
+from ..backend.precision import full_precision
+from ..common.arguments import integer
+from ..common.errors import InputError, warn_accuracy
+from ..gates.stencils.band import Band
+from ..gates.stencils.rational import exact, nearest
+from ..trains.base import check_states
+from ..trains.state import State
+from ..tt.budget import Truncation
+from .alternating import dmrg, pad_diagonal
+from .lobpcg import Spectrum, estimate, lobpcg, scale_of
+from .operator import Compiled, LinearOperator, as_circuit
+from .preconditioner import Preconditioner, Unpreconditioned
+from .results import (
+    LARGEST_DENSE,
+    PRECISION,
+    SMALL,
+    Attempt,
+    Result,
+    finish,
+    host_members,
+    rank_cause,
+    refuse_gradients,
+    round_result,
+    solving,
+)
+from .separable import split_floor
+from .starts import rough_start, smooth_start, stencil_starts
+from .stencil import Stencil
+from .vectors import EPS, FINEST, Vector, real_part
+
+_ASYMMETRY = 1e-9  # more than rounding and the default truncation leave
+_MOST_VALUES = 64  # the work grows with the cube of their number
+_STALLED = (
+    "the iteration did not converge. Lower a very high wall in the potential, or raise tol. Write "
+    "derivatives on a fine grid as a sum of Derivative gates with constant factors"
+)
+
+
+@full_precision
+def eigsh(
+    operator: Any,
+    layout: Layout | Axis,
+    k: int = 1,
+    tol: float | None = None,
+    max_rank: int | None = None,
+    guess: State | None = None,
+) -> tuple[Tensor, State]:
+    """The `k` least eigenvalues of a Hermitian operator, and their eigenvectors.
+
+    A sum of stencils along the axes, with or without a `Multiply` potential, is diagonalised
+    without differencing the grid, so at any size.
+
+    Args:
+        operator: A Hermitian gate or circuit, a `Program` or an `MPO`.
+        layout: The layout of the eigenvectors.
+        k: How many eigenvalues to find.
+        tol: The relative 2-norm error of the values; by default 1e-10. If they are all but zero,
+            it is relative to a hundredth of the next one. The vectors' error is about its root.
+        max_rank: A cap on the eigenvectors' ranks.
+        guess: A state or a batch near the eigenvectors. It also gives the result's precision and
+            device, which are otherwise float64 and the CPU.
+
+    Returns:
+        The values in ascending order, and a batch of `k` unit vectors. The batch's `error`
+        estimates how far they are from the space of the true ones.
+
+    Raises:
+        QTTError: If the operator is not Hermitian, `k` is out of range, or autograd expects a
+            gradient. Values that miss `tol` give an `AccuracyWarning`.
+
+    Example:
+        >>> x, h = qtt.Axis("x", 2**30), 1 / (2**30 + 1)
+        >>> laplace = qtt.Derivative("x", order=2, spacing=h, boundary="zero")
+        >>> values, states = qtt.linalg.eigsh(-laplace, x, k=2)
+        >>> [round(value / np.pi**2, 6) for value in values.tolist()]
+        [1.0, 4.0]
+    """
+    layout, count = as_layout(layout, "eigsh"), integer(k, "eigsh: k", 1)
+    gate, size = as_circuit(operator, layout, "eigsh"), math.prod(layout.shape)
+    if count > (most := size if size <= LARGEST_DENSE else _MOST_VALUES):
+        raise InputError(f"eigsh: k must be at most {most} on {size} points, got {count}")
+    refuse_gradients([gate], "eigsh")
+    like = State.full(layout, from_numpy(np.array(1.0)))
+    if guess is not None:
+        check_states([guess], "eigsh: guess")
+        like = like.to(guess.device, guess.dtype.to_real())
+    goal = Truncation.of(tol, max_rank, like.dtype)
+    with solving():
+        system = LinearOperator(gate, layout, goal.max_rank)
+        given = [] if guess is None else host_members(guess, system.layout, "eigsh: guess")
+        starts = [vector for vector, _ in given[: count + 1] if vector.norm]
+        within, found = min(max(goal.tol, FINEST), 1e-3), []
+        for spectrum in _attempts(system, count, starts, within):
+            error = float(np.linalg.norm(spectrum.errors)) / scale_of(spectrum.values, count)
+            found.append((error, spectrum))
+            if error <= max(within, 100 * FINEST) or system.space.capped:
+                break
+        error, spectrum = min(found, key=lambda option: option[0])
+        results = [_unit_result(v, system, layout, goal) for v in spectrum.vectors[:count]]
+    capped = system.space.capped
+    if goal.tol and error > goal.tol and (goal.insist or not (capped and goal.max_rank)):
+        cause = rank_cause(system.space) if capped else _STALLED if error > 1e-12 else PRECISION
+        warn_accuracy(
+            f"eigsh: the values' error is about {min(error, 1):.1e}, above tol={goal.tol:g}: "
+            f"{cause}."
+        )
+    values = to_device(from_numpy(spectrum.values[:count]), like.dtype, like.device)
+    return values, finish(results, like, True, Truncation(0.0), "eigsh")
+
+
+def _unit_result(
+    vector: Vector, system: LinearOperator, layout: Layout, goal: Truncation
+) -> Result:
+    """The vector at the ranks that its accuracy deserves, with a norm of 1."""
+    # A little more is kept, so that the vectors stay orthogonal to well within their error.
+    fine = Truncation(max(min(vector.error / 100, 1e-4), goal.tol / 10), goal.max_rank)
+    is_real = not (system.is_complex or vector.is_complex)
+    cores, cut, _ = round_result(Attempt(vector.with_error(0)), system, layout, fine, is_real)
+    unit = Vector.of(cores).unit().cores
+    return Result(unit, min(math.hypot(vector.error, cut), 1.0), "")
+
+
+def _not_hermitian(part: str) -> InputError:
+    return InputError(
+        f"eigsh: the operator is not Hermitian: {part} differs from its conjugate transpose. A "
+        "first derivative needs a factor of 1j, and a potential must be real."
+    )
+
+
+def _attempts(
+    system: LinearOperator, count: int, starts: list[Vector], tol: float
+) -> Iterator[Spectrum]:
+    if system.size <= SMALL or (system.size <= LARGEST_DENSE and count > _MOST_VALUES // 8):
+        yield _dense(system, count)
+        if count > _MOST_VALUES // 8 or system.size <= 4 * count + 4:
+            return
+    if system.is_structured:
+        yield _structured(system, count, starts, tol)
+    if (
+        system.size > SMALL
+        and system.stiffness * EPS < 1
+        or not system.is_structured
+        and system.size > SMALL
+    ):
+        yield _general(system, count, starts, tol)
+    if SMALL < system.size <= LARGEST_DENSE:
+        yield _dense(system, count)
+
+
+def _dense(system: LinearOperator, count: int) -> Spectrum:
+    matrix = system.whole.matrix
+    if np.linalg.norm(matrix - matrix.conj().T) > _ASYMMETRY * np.linalg.norm(matrix):
+        raise _not_hermitian("its matrix")
+    values, vectors = scipy.linalg.eigh((matrix + matrix.conj().T) / 2)
+    noise = 2 * EPS * abs(values).max()
+    angle = noise / max(
+        values[count] - values[count - 1] if count < len(values) else math.inf, noise, 1e-300
+    )
+    found = [
+        system.from_array(vector, angle if angle < 0.01 else EPS) for vector in vectors.T[:count]
+    ]
+    return Spectrum(values[: count + 1], found, np.full(count, noise))
+
+
+def _check_symmetry(system: LinearOperator, operator: Compiled, norm: float, part: str) -> None:
+    """Compare the operator with its adjoint on a smooth vector and a rough one."""
+    for x in (smooth_start(system, 0), rough_start(system, 0)):
+        image, other = operator(x, 1e-12), operator(x, 1e-12, True)
+        allowed = _ASYMMETRY * max(image.norm, 1e-4 * norm) + 10 * (image.error + other.error)
+        if system.space.distance(image, other) > allowed:
+            raise _not_hermitian(part)
+
+
+def _is_rounded(band: Band) -> bool:
+    """Whether a stencil differs from its adjoint only as much as taps in floating point may."""
+    floats = all(exact(nearest(tap)) == tap for k, tap in band.taps.items() if k)
+    return floats and (band + band.adjoint * -1).norm_bound <= Fraction(8 * EPS) * band.norm_bound
+
+
+def _structured(system: LinearOperator, count: int, starts: list[Vector], tol: float) -> Spectrum:
+    space, potential = system.space, system.potential
+    for stencil in system.stencils:
+        if not (stencil.is_hermitian or _is_rounded(stencil.band)):
+            raise _not_hermitian(f"its stencil along {stencil.name!r}")
+    bounded = [system.ones * nearest(system.constant), *([potential] if potential else [])]
+    diagonal = Vector.of(space.exact_sum(bounded))
+    if diagonal.is_complex:
+        imaginary = Vector.of(real_part((diagonal * 1j).cores)).norm
+        if imaginary > _ASYMMETRY * max(
+            diagonal.norm, system.ones.norm * float(system.stencils[0].spacing)
+        ):
+            raise _not_hermitian("its diagonal")
+    if system.rest:
+        _check_symmetry(system, system.rest, system.rest.norm, "a term")
+    hermitian = [Stencil(s.band.hermitian_part, s.name, s.layout) for s in system.stencils]
+    parts, floor = split_floor(hermitian)
+    inverse = Preconditioner(system, parts)
+    pairs = inverse.begin(stencil_starts(system, parts, count + 1, starts))
+    return lobpcg(space, inverse, pairs, count, float(floor + system.constant.real), tol)
+
+
+def _general(system: LinearOperator, count: int, starts: list[Vector], tol: float) -> Spectrum:
+    space, whole = system.space, system.whole
+    _check_symmetry(system, whole, whole.norm, "it")
+    starts = [*starts, *[rough_start(system, j) for j in range(len(starts), count + 1)]]
+    if whole.mpo is None:
+        method = Unpreconditioned(whole)
+        return lobpcg(space, method, [method.probe(x, 0) for x in starts], count, 0.0, tol)
+
+    def relative_error(values: Array, residuals: Array) -> float:
+        return float(np.linalg.norm(estimate(values, residuals, count)[0])) / scale_of(
+            values, count
+        )
+
+    mpo = pad_diagonal(whole.mpo, system.layout, 4 * whole.norm)
+    values, vectors, residuals = dmrg(
+        space, mpo, whole.norm or 1.0, starts, relative_error, 0.7 * tol
+    )
+    errors, angles = estimate(values, residuals, count)
+    found = [vector.unit().with_error(angle) for vector, angle in zip(vectors, angles)]
+    return Spectrum(values, found, np.hypot(errors, 2 * EPS * whole.norm))

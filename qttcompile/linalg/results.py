@@ -1,0 +1,170 @@
+"""From a user's states to vectors, and from the best of several attempts back to a state."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..axes.layout import Layout
+from ..backend.arrays import epsilon, is_tracked, to_device, with_complex
+from ..backend.threads import one_host_thread
+from ..common.errors import InputError, warn_accuracy
+from ..gates.gate import Gate
+from ..gates.values import is_trainable
+from ..ir.masks import zero_padding
+from ..runtime.program import Program
+from ..trains.align import to_layout
+from ..trains.base import check_states, check_values, members
+from ..trains.broadcast import convert_layout
+from ..trains.state import State, make_state
+from ..trains.train import Train, cores_of
+from ..tt.algebra import stack_cores
+from ..tt.budget import Truncation
+from ..tt.cores import Cores
+from ..tt.measure import log_norm
+from ..tt.rounding import round_cores
+from ..tt.scaling import balance
+from .operator import LinearOperator
+from .vectors import EPS, FINEST, Space, Vector, promote, real_part
+
+SOLVER_SHARE = (
+    0.5  # of tol; the last rounding gets some of the rest, and single entries need a margin
+)
+SMALL = 512  # points up to which LAPACK on the dense matrix is the quickest method
+LARGEST_DENSE = 2048  # and up to which it is the last resort, at some seconds
+PRECISION = "tol is too near what double precision allows for this problem. Raise tol"
+
+
+class Attempt(NamedTuple):
+    """One method's result, which is `2**exponent * vector`, and why it may have missed `tol`."""
+
+    vector: Vector
+    cause: str = PRECISION
+    exponent: float = 0.0
+
+
+class Result(NamedTuple):
+    """Cores for the user, their relative error, and its cause; or no cause, if it was asked for."""
+
+    cores: Cores
+    error: float
+    cause: str
+
+
+def rank_cause(space: Space) -> str:
+    """Why a method stopped at the cap on its ranks."""
+    return f"the method needed a rank above {space.cap}. Raise max_rank or tol"
+
+
+def best_attempt(attempts: Iterable[Attempt], space: Space, tol: float) -> Attempt:
+    """The first attempt that meets `tol` or the cap on ranks, or else the most accurate."""
+    found: list[Attempt] = []
+    space.capped = False
+    for attempt in attempts:
+        found.append(attempt._replace(cause=rank_cause(space)) if space.capped else attempt)
+        # No other method would come closer to rounding error.
+        if attempt.vector.relative_error <= max(tol, 50 * FINEST) or space.capped:
+            break
+    return min(found, key=lambda attempt: attempt.vector.relative_error)
+
+
+@contextmanager
+def solving() -> Iterator[None]:
+    """Without autograd, and on one thread, since the matrices are small."""
+    with torch.no_grad(), one_host_thread:
+        yield
+
+
+def host_members(state: State, layout: Layout, what: str) -> list[tuple[Vector, int]]:
+    """Each member on `layout` at a norm near 1, and the exponent of two that was taken out."""
+    check_states([state], what)
+    check_values(state, what)
+    wide = with_complex(torch.float64, state.dtype.is_complex)
+    on_host = make_state([core.detach().cpu().to(wide) for core in cores_of(state)], state.layout)
+    found = []
+    for member in members(to_layout(on_host, layout, what)):
+        cores = zero_padding(cores_of(member), layout)
+        size = float(log_norm(cores))
+        if math.isnan(size) or size == math.inf:
+            raise InputError(f"{what}: the state's cores hold NaN or inf")
+        exponent = round(size) if size > -math.inf else 0
+        unit = balance(cores, -exponent)
+        found.append((Vector.of(unit, 2.0 ** (size - exponent)), exponent))
+    return found
+
+
+def weights_of(value: Any) -> list[Tensor]:
+    """The tensors that are being trained within a gate, a program or a state."""
+    if isinstance(value, Program):
+        return [t for t in (*value.parameters(), *value.buffers()) if is_trainable(t)]
+    if isinstance(value, Gate):
+        value = list(vars(value).values())
+    if isinstance(value, Train):
+        value = list(cores_of(value))
+    if isinstance(value, list | tuple):
+        return [tensor for item in value for tensor in weights_of(item)]
+    return [value] if is_trainable(value) else []
+
+
+def refuse_gradients(values: Sequence[Any], what: str) -> None:
+    """Raise an error where autograd expects a gradient that `what` does not have."""
+    if is_tracked(weights_of(values)):
+        raise InputError(
+            f"{what} has no gradient, but an input needs one. Call it under torch.no_grad(), or "
+            "write the steps as a circuit, which is differentiable."
+        )
+
+
+def round_result(
+    attempt: Attempt, operator: LinearOperator, layout: Layout, goal: Truncation, real: bool
+) -> Result:
+    """The attempt on `layout`, at the ranks that `goal` needs."""
+    vector = attempt.vector
+    whole = math.floor(attempt.exponent)
+    vector = vector * 2.0 ** (attempt.exponent - whole)
+    cores = real_part(vector.cores) if real else promote(vector.cores, True)
+    if layout != operator.layout:
+        cores = convert_layout(cores, operator.layout, layout)[0]
+    error, tol = vector.relative_error, max(goal.tol, FINEST)
+    # Ranks that resolve the solver's own error are wasted.
+    share = 0.3 * math.sqrt(tol**2 - error**2) if error < 0.9 * tol else min(error / 30, 1e-3)
+    result = round_cores(cores, Truncation(max(share, 4 * EPS), goal.max_rank))
+    cut, cause = float(result.errors()), attempt.cause
+    if result.capped and cut > error:
+        cause = f"the rank cap max_rank={goal.max_rank} was reached. Raise max_rank or tol"
+    # Without tol, the cap on ranks is the request.
+    quiet = not goal.insist and goal.max_rank and (result.capped or operator.space.capped)
+    error = min(math.hypot(error, cut), 1.0)
+    return Result(balance(result.cores, whole), error, "" if quiet else cause)
+
+
+def finish(
+    results: Sequence[Result],
+    like: State,
+    batch: bool,
+    goal: Truncation,
+    what: str,
+) -> State:
+    """The state of `results` in the precision and on the device of `like`, after any warning."""
+    cores = stack_cores([cores for cores, _, _ in results]) if batch else results[0][0]
+    _, error, cause = max(results, key=lambda result: result[1])
+    dtype = with_complex(like.dtype, cores[0].is_complex())
+    if dtype != cores[0].dtype:
+        cast = epsilon(dtype) * math.sqrt(len(cores)) / 2
+        cause = cause if error > cast else f"tol is too near the precision of {dtype}. Raise tol"
+        error = min(math.hypot(error, cast), 1.0)
+    if goal.tol and error > goal.tol and cause:
+        warn_accuracy(f"{what}: the error is about {error:.1e}, above tol={goal.tol:g}: {cause}.")
+    cores = [to_device(core, dtype, like.device) for core in cores]
+    if not np.isfinite(float(sum(core.detach().abs().max() for core in cores))):
+        raise InputError(f"{what}: the result overflows {dtype}. Scale the equation.")
+    return make_state(cores, like.layout, error)
+
+
+def solver_tol(goal: Truncation) -> float:
+    """The relative error that a method is asked for."""
+    return min(max(SOLVER_SHARE * goal.tol, FINEST), 0.01)

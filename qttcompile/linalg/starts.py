@@ -1,0 +1,114 @@
+"""Vectors from which an eigensolver starts. They are seeded, so results repeat."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..axes.layout import named_axes, site_dims
+from ..backend.arrays import from_numpy
+from ..ir.masks import zero_padding
+from ..trains.state import State
+from ..trains.train import cores_of
+from .operator import LinearOperator
+from .splitting import exponentiate, largest_value
+from .stencil import Stencil
+from .vectors import FINEST, Vector, inner
+
+_GUESS = 16  # a guess is smoothed this much less than a wave
+_KINETIC = 0.6  # a harmonic well's ground state is the window whose share is a quarter
+
+
+def rough_start(system: LinearOperator, seed: int) -> Vector:
+    """A unit vector with random cores."""
+    generator, dims = np.random.default_rng(seed), site_dims(system.layout)
+    ranks = [1, *[2] * (len(dims) - 1), 1]
+    cores = [generator.normal(size=s) / math.sqrt(2 * s[1]) for s in zip(ranks, dims, ranks[1:])]
+    return Vector.of(zero_padding([from_numpy(core) for core in cores], system.layout)).unit()
+
+
+def smooth_start(system: LinearOperator, seed: int, stretch: float = 1.0) -> Vector:
+    """A unit plane wave of a few periods, which fits no boundary and so excites every low mode."""
+    generator, layout = np.random.default_rng(seed), system.layout
+    names = {stencil.name for stencil in system.stencils}
+    # The orders go through the lattice shell by shell, so that the waves are far from dependent.
+    shells = sorted(
+        itertools.product(range(2 + int(seed ** (1 / max(len(names), 1)))), repeat=len(names)),
+        key=sum,
+    )
+    order = dict(zip(sorted(names), shells[seed % len(shells)]))
+    rates = [
+        stretch * math.pi * (order[axis.name] + generator.uniform(0.3, 0.9)) / axis.size
+        if axis.name in names
+        else generator.uniform(0.5, 2.5)
+        for axis in layout.axes
+    ]
+    signs = generator.choice([-1, 1], len(rates))
+    wave = State.sin(layout, (signs * rates).tolist(), generator.uniform(0.2, 1.2))
+    return Vector.of(zero_padding(cores_of(wave), layout)).unit()
+
+
+def find_window(
+    system: LinearOperator, parts: Sequence[Stencil], count: int
+) -> tuple[Vector, float]:
+    """`exp(-τ V)`, which is small only where the potential V forbids the least `count` states.
+
+    τ doubles while the window's kinetic energy, which is given too, is a small share of 1 / τ.
+    """
+    space, kinetic = system.space, float(min(part.spacing for part in parts))
+    window, potential = system.ones.unit(), system.potential
+    if potential is None or (largest := largest_value(space, potential)) < 16 * count * kinetic:
+        return window, kinetic
+    energy, least = 2.0 ** math.ceil(math.log2(largest)), kinetic
+    trial = exponentiate(space, potential * (-1 / energy), system.ones, 1.0).unit()
+    while energy > least and not space.capped:
+        smooth = trial
+        for part in parts:
+            smooth = space.apply(part.resolvent(energy), smooth, 1e-4) * energy
+        share = 1 / max(abs(inner(trial, smooth)), 1e-9) - 1
+        if share * count ** (1 / len(parts)) > _KINETIC * len(parts):
+            break
+        window, kinetic = trial, max(share * energy / len(parts), least)
+        trial, energy = space.multiply(trial, trial, 10 * FINEST).unit(), energy / 2
+    space.capped = False
+    return window, kinetic
+
+
+def stencil_starts(
+    system: LinearOperator, parts: Sequence[Stencil], count: int, guesses: Sequence[Vector]
+) -> list[Iterator[tuple[Vector, float]]]:
+    """Choices of `count` unit vectors that hold the least modes, with their kinetic energies."""
+    spacing = float(min(part.spacing for part in parts))
+
+    def starts(
+        window: Vector, kinetic: float, given: Sequence[Vector]
+    ) -> Iterator[tuple[Vector, float]]:
+        yield from ((guess, _GUESS * kinetic) for guess in given)
+        for seed in range(len(given), count):
+            wave = _excite(system, parts, seed, max(math.sqrt(kinetic / spacing) / 2, 1))
+            start = system.space.multiply(window, wave, 10 * FINEST).unit()
+            yield start, kinetic * (seed + 1) ** (2 / len(parts))
+
+    window, kinetic = find_window(system, parts, count)
+    # A window may collapse on a singular potential, so plain waves compete with it.
+    plain = [starts(system.ones, spacing, ())] * (kinetic > spacing)
+    return [starts(window, kinetic, guesses), *plain]
+
+
+def _excite(system: LinearOperator, parts: Sequence[Stencil], seed: int, stretch: float) -> Vector:
+    """A vector that holds the least modes of `parts`, even where those oscillate.
+
+    It is as smooth as it can be, since whatever roughness it has costs ranks until the end.
+    """
+    wave, space = smooth_start(system, seed, stretch), system.space
+    # Three taps have one least wavenumber, which is zero unless they had to be shifted up.
+    if all(p.band.reach == 1 and sum(p.band.taps.values()).real <= p.spacing for p in parts):
+        return wave
+    generator, axes = np.random.default_rng(seed), named_axes(system.layout).values()
+    # A point's response holds all wavenumbers. Its kink costs no rank where few digits are set.
+    point = [(a.size * int(generator.integers(9, 56)) // 64 + seed % 4) % a.size for a in axes]
+    response = Vector.of(cores_of(State.delta(system.layout, tuple(point))))
+    for part in parts:
+        response = space.apply(part.resolvent(float(part.spacing)), response, FINEST).unit()
+    return space.add([wave * 0.3, response], FINEST).unit().with_error(0.0)

@@ -1,0 +1,123 @@
+"""A stencil on one axis of a layout, and the rational functions of it that solvers apply."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from ..axes.axis import Axis
+from ..axes.layout import Layout, named_axes
+from ..backend.arrays import Array
+from ..gates.stencils.band import Band
+from ..gates.stencils.cores import green_cores, side_by_side
+from ..gates.stencils.definite import is_positive, level_spacing, lower_bound
+from ..gates.stencils.embed import embed
+from ..gates.stencils.green import SingularError, divide_band
+from ..gates.stencils.rational import Exact, exact
+from ..tt.operator_norm import operator_norm
+from .vectors import Map
+
+_SLACK = Fraction(1, 8)  # of a bound on the spectrum; a tighter one saves less than it costs
+
+
+@functools.lru_cache(maxsize=256)
+def _quotient_cores(matrix: Band, rhs: Band | None, bases: tuple[int, ...]) -> list[Array]:
+    cores, exponent = green_cores(divide_band(matrix, rhs), Axis("x", matrix.size, bases))
+    shares = np.diff(np.arange(len(cores) + 1) * exponent // len(cores))
+    return [core * 2.0**share for core, share in zip(cores, shares.tolist())]
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """The matrix `band`, along the axis `name`."""
+
+    band: Band
+    name: str
+    layout: Layout
+
+    def times(self, factor: Exact) -> Stencil:
+        """A multiple."""
+        return Stencil(self.band * factor, self.name, self.layout)
+
+    def plus(self, amount: Exact) -> Stencil:
+        """With a multiple of the identity added."""
+        return Stencil(self.band.shifted(amount), self.name, self.layout)
+
+    @property
+    def is_hermitian(self) -> bool:
+        """Whether it equals its adjoint."""
+        return self.band == self.band.adjoint
+
+    @property
+    def spacing(self) -> Fraction:
+        """The scale of its eigenvalues for the smoothest modes."""
+        return level_spacing(self.band)
+
+    @property
+    def floor(self) -> Fraction:
+        """A little less than the least real part in its numerical range."""
+        return lower_bound(self.band.hermitian_part, self.spacing * _SLACK, _SLACK)
+
+    def quotient(self, matrix: Band, rhs: Band | None = None) -> Map:
+        """`inv(matrix) @ rhs` along this axis."""
+        return Map(embed(self._cores(matrix, rhs), self.name, self.layout))
+
+    @functools.lru_cache(maxsize=64)  # noqa: B019
+    def resolvent(self, shift: complex, weight: complex = 1, constant: complex = 0) -> Map:
+        """`constant + weight * inv(self + shift)`."""
+        first, *rest = self._cores(self.band.shifted(exact(shift)), None)
+        cores = [first * weight, *rest]
+        if constant:
+            unit = [np.eye(core.shape[1])[None, :, :, None] for core in cores]
+            cores = side_by_side(cores, [unit[0] * constant, *unit[1:]])
+            cores[0] = cores[0].sum(0, keepdims=True)
+        return Map(embed(cores, self.name, self.layout))
+
+    def _cores(self, matrix: Band, rhs: Band | None) -> list[Array]:
+        return _quotient_cores(matrix, rhs, named_axes(self.layout)[self.name].bases)
+
+    def null_projector(self) -> Map:
+        """The orthogonal projection on what its range misses."""
+        band, tiny = self.band, self._tiny
+        return self.quotient((band @ band.adjoint).shifted(tiny), Band.of(band.size, {0: tiny}))
+
+    def pseudoinverse(self) -> Map:
+        """The Moore-Penrose inverse, as the limit of Tikhonov's regularised one."""
+        band = self.band
+        return self.quotient((band.adjoint @ band).shifted(self._tiny), band.adjoint)
+
+    @property
+    def _tiny(self) -> Fraction:
+        """The square of a number so far below `spacing` that the limit is met to all digits."""
+        return (min(self.spacing, self.band.norm_bound / self.band.size**2) / 2**40) ** 2
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether it has no inverse in floating point."""
+        return _is_singular(self.band, named_axes(self.layout)[self.name].bases)
+
+    @property
+    def is_semidefinite(self) -> bool:
+        """Whether its Hermitian part has no negative eigenvalue."""
+        return is_positive(self.band.hermitian_part.shifted(self.spacing / 2**60))
+
+    @property
+    def gap(self) -> float:
+        """A little less than its least singular value that is not zero."""
+        cores = self._cores((self.band.adjoint @ self.band).shifted(self._tiny), self.band.adjoint)
+        return min(float(self.spacing), 2.0 ** -operator_norm(cores)[0]) / 2
+
+
+@functools.lru_cache(maxsize=64)
+def _is_singular(band: Band, bases: tuple[int, ...]) -> bool:
+    # Rows that all add up to zero are the common case, and spare a search at ever more bits.
+    if not any(sum(row.values()) for row in band.distinct_rows()):
+        return True
+    try:
+        _quotient_cores(band, None, bases)
+    except SingularError:
+        return True
+    return False

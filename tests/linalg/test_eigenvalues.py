@@ -1,0 +1,121 @@
+"""`eigsh` against closed forms and LAPACK."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+
+import qttcompile as qtt
+from qttcompile.linalg import eigsh
+from tests.equations import ONE, flat, kron_sum, laplace, second_difference, smooth, trap
+
+
+def check(operator, layout, matrix, k, tol=1e-9):
+    values, states = eigsh(operator, layout, k, tol)
+    want = np.linalg.eigvalsh(matrix)[: k + 1]
+    assert np.linalg.norm(values.numpy() - want[:k]) <= tol * np.linalg.norm(want)
+    vectors = states.to_dense().numpy().reshape(k, -1)
+    assert np.allclose(vectors.conj() @ vectors.T, np.eye(k), atol=1e-5)
+    assert np.allclose(vectors.conj() @ matrix @ vectors.T, np.diag(want[:k]), atol=1e-5)
+
+
+def test_the_oscillator_on_a_huge_grid():
+    x, domain, hamiltonian = trap(40)
+    values, states = eigsh(hamiltonian, x, 4, 1e-9)
+    assert np.allclose(values, [1, 3, 5, 7], rtol=0, atol=1e-9)
+    ground = qtt.State.from_function(lambda x: torch.exp(-(x**2) / 2), x, domain)
+    ground, found = ground / ground.norm(), states.unbind()[0]
+    assert (found - ground * ground.inner(found)).norm() <= states.error < 1e-3
+
+
+def test_a_box_much_wider_than_the_state():
+    x, _, hamiltonian = trap(24, 200)
+    assert float(eigsh(hamiltonian, x, tol=1e-7)[0]) == pytest.approx(1, rel=1e-7)
+
+
+def test_the_singular_potential_of_hydrogen():
+    x = qtt.Axis("x", 2**22)
+    coulomb = qtt.State.from_function(lambda r: -2 / r, x, {"x": (40 / (2**22 + 1), 40)}, 1e-12)
+    values, _ = eigsh(qtt.Multiply(coulomb) - laplace("x", 2**22, 40), x, tol=1e-6)
+    assert float(values) == pytest.approx(-1, rel=1e-6)
+
+
+def test_a_tunnel_splitting_is_resolved():
+    x, domain, _ = trap(12, 10)
+    potential = qtt.State.polynomial(x, [39.0625, 0, -12.5, 0, 1], domain)
+    scale = (4097 / 10) ** 2
+    want = scipy.linalg.eigvalsh_tridiagonal(
+        flat(potential) + 2 * scale, np.full(4095, -scale), "i", (0, 1)
+    )
+    assert 1e-8 < want[1] - want[0] < 1e-5
+    found = eigsh(qtt.Multiply(potential) - laplace("x", 4096, 10), x, tol=1e-9)[0]
+    assert float(found) == pytest.approx(want[0], rel=1e-9)
+
+
+def test_degenerate_values_and_zero_on_padded_axes(no_dense):
+    layout = qtt.Layout.interleaved(qtt.Axis("x", 11), qtt.Axis("y", 11))
+    operator = -qtt.Derivative("x", 2) - qtt.Derivative("y", 2)
+    check(operator, layout, -kron_sum(*[second_difference(11, "periodic")] * 2), 4)
+
+
+X = qtt.Layout.serial(qtt.Axis("x", 90))
+V, EYE = smooth(X), np.eye(90)
+SLOPE = (np.eye(90, k=1) - np.eye(90, k=-1)) / 2
+D1, D2 = (qtt.Derivative("x", order, boundary="zero") for order in (1, 2))
+OPERATORS = {
+    "oscillating ground state": (
+        D2 + 0.01 * qtt.Multiply(V),
+        second_difference(90) + 0.01 * np.diag(flat(V)),
+    ),
+    "two least wavenumbers": (-D1 @ D1, -SLOPE @ SLOPE),
+    "complex": (0.3j * D1 - D2, 0.3j * SLOPE - second_difference(90)),
+    "no stencil": (qtt.Flip("x") + qtt.Multiply(V), EYE[::-1] + np.diag(flat(V))),
+}
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.parametrize("dense", [True, False])
+def test_against_lapack(request, name, dense):
+    if not dense:
+        request.getfixturevalue("no_dense")
+    check(OPERATORS[name][0], X, OPERATORS[name][1], 2)
+
+
+def test_an_operator_with_no_mpo(no_dense):
+    x = qtt.Layout.serial(qtt.Axis("x", 32))
+    matrix, fourier = scipy.linalg.dft(32, "sqrtn"), qtt.Fourier("x")
+    operator = fourier + fourier.inverse() + qtt.Multiply(smooth(x))
+    check(operator, x, matrix + matrix.conj() + np.diag(flat(smooth(x))), 1, 1e-7)
+
+
+def test_the_ising_chain_against_free_fermions():
+    x, field = qtt.Axis("x", 2**14), 1.5
+    bonds = sum(qtt.Matrix([x[k], x[k + 1]], np.diag([1, -1, -1, 1])) for k in range(13))
+    flips = sum(qtt.Matrix([digit], [[0, 1], [1, 0]]) for digit in x)
+    want = -scipy.linalg.svdvals(field * np.eye(14) + np.eye(14, k=1)).sum()
+    assert float(eigsh(-bonds - field * flips, x)[0]) == pytest.approx(want, rel=1e-10)
+
+
+def test_a_guess_gives_the_precision_and_cannot_hide_the_ground_state():
+    x = qtt.Axis("x", 2**20)
+    excited = qtt.State.sin(x, 2 * np.pi / (2**20 + 1), 2 * np.pi / (2**20 + 1)).to(torch.float32)
+    values, states = eigsh(-laplace("x", 2**20), x, guess=excited)
+    assert values.dtype == states.dtype == torch.float32
+    assert float(values) == pytest.approx(np.pi**2, rel=1e-5)
+
+
+@pytest.mark.parametrize("size", [64, 2**40])
+def test_what_is_not_hermitian_is_refused(size):
+    x = qtt.Layout.serial(qtt.Axis("x", size))
+    for term in (qtt.Derivative("x", 1, 1 / size), 1j * qtt.Multiply(smooth(x)), 1j * ONE):
+        with pytest.raises(ValueError, match="not Hermitian"):
+            eigsh(term - laplace("x", size), x)
+    with pytest.raises(ValueError, match="not Hermitian"):
+        eigsh(qtt.Cumsum("x"), x)
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match="at most 90"):
+        eigsh(D2, X, 91)
+    with pytest.raises(ValueError, match="no gradient"):
+        eigsh(qtt.Convolve("x", torch.nn.Parameter(torch.ones(3)), "same"), X)
