@@ -52,7 +52,9 @@ def _sampled(digits: int, count: int, truth: Callable[..., np.ndarray]) -> Calla
 def _modes(h: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The sine series of ones, as `(points, modes)`, and the eigenvalues of -D²."""
     angles = np.pi * _WAVES * h / 2
-    return 2 * h / np.tan(angles) * np.sin(np.pi * np.outer(x, _WAVES)), (2 / h * np.sin(angles)) ** 2
+    return 2 * h / np.tan(angles) * np.sin(np.pi * np.outer(x, _WAVES)), (
+        2 / h * np.sin(angles)
+    ) ** 2
 
 
 def _layer(h: float, shifts: Any, x: np.ndarray) -> np.ndarray:
@@ -83,7 +85,9 @@ def poisson(digits: int, names: str = "xy") -> Equation:
 
     operator, tol = -sum(_laplace(name, digits) for name in names), 10.0 ** (len(names) - 11)
     error = _sampled(digits, len(names), truth)
-    return Equation(f"Poisson, {len(names)} axes", "solve", operator, _ones(digits, names), tol, error)
+    return Equation(
+        f"Poisson, {len(names)} axes", "solve", operator, _ones(digits, names), tol, error
+    )
 
 
 def heat(digits: int) -> Equation:

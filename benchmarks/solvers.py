@@ -94,7 +94,9 @@ def beside_peers(options: Namespace) -> Results:
 
 def _peers(cases: list[Equation], options: Namespace) -> list[dict[str, Row]]:
     """For each case, a row for each method of each peer."""
-    pythons = {p: sys.executable for p in ("torchTT", "SeeMPS") if importlib.util.find_spec(p.lower())}
+    pythons = {
+        p: sys.executable for p in ("torchTT", "SeeMPS") if importlib.util.find_spec(p.lower())
+    }
     if python := options.trainsum_python:
         pythons["trainsum"] = os.path.abspath(python) if os.sep in python else python
     tasks = [
@@ -102,7 +104,9 @@ def _peers(cases: list[Equation], options: Namespace) -> list[dict[str, Row]]:
             "kind": case.kind,
             "tol": case.tol,
             "t": case.t,
-            "operator": [c.tolist() for c in qtt.compile(case.operator, case.state.layout).to_mpo().cores],
+            "operator": [
+                c.tolist() for c in qtt.compile(case.operator, case.state.layout).to_mpo().cores
+            ],
             "state": [core.tolist() for core in case.state.cores],
         }
         for case in cases
@@ -130,7 +134,11 @@ def random_circuits(options: Namespace) -> list[Row]:
     for seed in range(1 if options.quick else 6):
         rng = np.random.default_rng(seed)
         wave, state = (qtt.State.sin(x, rng.uniform(2, 20) / x.size, 1.0) for _ in range(2))
-        by, mix, digit = int(rng.integers(x.size)), rng.normal(size=(2, 2)), x[int(rng.integers(10))]
+        by, mix, digit = (
+            int(rng.integers(x.size)),
+            rng.normal(size=(2, 2)),
+            x[int(rng.integers(10))],
+        )
         gates = [qtt.Shift("x", by), qtt.Flip("x"), qtt.Matrix([digit], mix), qtt.Multiply(wave)]
         adjoints = [qtt.Shift("x", -by), gates[1], qtt.Matrix([digit], mix.T), gates[3]]
         pairs = rng.permutation(4).reshape(2, 2)

@@ -70,7 +70,9 @@ def _seemps():
         def evolve(task):
             damped = not isinstance(task["t"], complex)
             operator, state, strategy = parts(task, -1 if damped else 1)
-            return list(method(operator, abs(task["t"]), state, steps, strategy=strategy, itime=damped))
+            return list(
+                method(operator, abs(task["t"]), state, steps, strategy=strategy, itime=damped)
+            )
 
         return evolve
 
