@@ -7,7 +7,7 @@ from setuptools import Extension, setup
 
 FOLDER = "qttcompile/backend/native"
 # C's own complex product is a library call that looks for NaN, so Cython's plain one is used.
-FLAGS = [] if sys.platform == "win32" else ["-O3", "-g0", "-fno-math-errno", "-DCYTHON_CCOMPLEX=0"]
+FLAGS = [] if sys.platform == "win32" else ["-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-DCYTHON_CCOMPLEX=0"]
 
 setup(
     ext_modules=[

@@ -7,7 +7,7 @@ rank. So one sweep hands its result to the next without any.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ _NUMPY: dict[torch.dtype, np.dtype[Any]] = {
     torch.complex64: np.dtype("complex64"),
     torch.complex128: np.dtype("complex128"),
 }
-_PLAIN = (Tensor, torch.nn.Parameter)
+_PLAIN = {Tensor, torch.nn.Parameter, type(None)}
 
 
 class Packed(Sequence[Tensor]):
@@ -106,25 +106,20 @@ def is_native() -> bool:
     )
 
 
-def host_arrays(tensors: Iterable[Tensor | None]) -> list[Any] | None:
+def host_arrays(tensors: Sequence[Tensor | None]) -> list[Any] | None:
     """The values of plain CPU tensors that autograd is not recording, or else None."""
-    found: list[Any] = []
-    recording = torch.is_grad_enabled()
+    if not _PLAIN.issuperset(map(type, tensors)):
+        return None
     try:
-        for tensor in tensors:
-            if tensor is None:
-                found.append(None)
-            elif type(tensor) not in _PLAIN or not tensor.is_cpu:
-                return None
-            elif not (tensor.requires_grad or tensor.is_conj() or tensor.is_neg()):
-                found.append(tensor.numpy())
-            elif tensor.requires_grad and recording:
-                return None
-            else:
-                found.append(tensor.numpy(force=True))
+        return [None if t is None else t.numpy() for t in tensors]
+    except (RuntimeError, TypeError):
+        recording = torch.is_grad_enabled()
+    if any(t is not None and (not t.is_cpu or (recording and t.requires_grad)) for t in tensors):
+        return None
+    try:
+        return [None if t is None else t.numpy(force=True) for t in tensors]
     except RuntimeError:  # a tensor within torch.func has no memory of its own
         return None
-    return found
 
 
 def members_of(cores: Sequence[Tensor], dtype: torch.dtype) -> list[native.sweeps.Train] | None:

@@ -24,7 +24,6 @@ from ..tt.measure import log_norm
 from ..tt.rounding import round_cores
 
 _LAST, _INHERITED = 0.9, 0.4  # shares of tol, in quadrature
-_AIM = 0.05  # the share that the earlier steps aim for, leaving room for magnification
 _ATTEMPTS = 3  # each aims just below what the last one found, so more seldom help
 _ERASED = (
     "the result is zero, but compression may have dropped what is below about 1e-13 of an "
@@ -64,7 +63,8 @@ class Runner:
             return step.multiply(cores, goal.leaving(1, step.error / 2))
         floor, roomy = 2 * sweep_roundoff(dtype_of(cores), len(cores)), _roomy(goal)
         last = Truncation(_LAST * goal.tol, goal.max_rank)
-        tol = _AIM * goal.tol / max(len(self.leaves), 1)
+        # Shared in line, so it holds if errors add up so. Mostly that leaves room to magnify them.
+        tol = _INHERITED * goal.tol / max(len(self.leaves), 2)
         for _ in range(_ATTEMPTS):
             flow = self._run(Flow(cores, Truncation(max(tol, floor), roomy, local=True)), last)
             cut, roundoff = (worst(part) / goal.tol for part in flow.relative(flow.inherited))

@@ -109,11 +109,11 @@ cdef int move_right(scalar one, Train train, int k, bint basis, Workspace work) 
     cdef scalar* columns = <scalar*>work.get(SKETCH, train.bytes(k))
     cdef scalar* factor = <scalar*>work.get(FACTOR, <size_t>old * new * sizeof(scalar))
     cdef scalar* after = <scalar*>work.get(HALF, train.bytes(k + 1))
-    transpose(rows, old, <scalar*>train.core[k], columns)
+    transpose(rows, old, <scalar*>train.core[k], columns, False)
     qr(rows, old, columns, factor, basis, work)
     train.exponent += extract_exponent(factor, <size_t>old * new)
     if basis:
-        transpose(new, rows, columns, <scalar*>train.core[k])
+        transpose(new, rows, columns, <scalar*>train.core[k], False)
     gemm(TRANSPOSE, PLAIN, new, width, old, factor, new, <scalar*>train.core[k + 1], width, False, after, width)
     train.rank[k + 1] = new
     memcpy(train.core[k + 1], after, train.bytes(k + 1))

@@ -6,6 +6,18 @@ ctypedef fused scalar:
     float complex
     double complex
 
+cdef extern from "small.h" nogil:
+    bint small_kernels()
+    void small_gemm_s(int parts, int m, int n, int k, float* a, size_t down, size_t across,
+                      float sign, float* b, size_t ldb, int add, float* c, size_t ldc)
+    void small_gemm_d(int parts, int m, int n, int k, double* a, size_t down, size_t across,
+                      double sign, double* b, size_t ldb, int add, double* c, size_t ldc)
+    void small_qr_s(int parts, int m, int n, float* a, float* taus, float* rows, int basis)
+    void small_qr_d(int parts, int m, int n, double* a, double* taus, double* rows, int basis)
+
+# Up to these sizes small.h is quicker: the entries of b in a product, and of a matrix in QR.
+cdef int SMALL_PRODUCT = 4096 if small_kernels() else 0
+cdef int SMALL_QR = 65536 if small_kernels() else 0
 cdef float FLOAT32 = 1
 cdef double FLOAT64 = 1
 cdef float complex COMPLEX64 = 1
@@ -31,6 +43,20 @@ cdef inline double magnitude(scalar x) noexcept nogil:
         return fabs(x)
     else:
         return fabs(x.real) / 2 + fabs(x.imag) / 2
+
+
+cdef inline int parts_of(scalar one) noexcept nogil:
+    if scalar is float or scalar is double:
+        return 1
+    else:
+        return 2
+
+
+cdef inline scalar conjugate(scalar x) noexcept nogil:
+    if scalar is float or scalar is double:
+        return x
+    else:
+        return x.conjugate()
 
 
 cdef inline double tiny(scalar one) noexcept nogil:
@@ -105,7 +131,19 @@ cdef inline void gemm(char ta, char tb, int m, int n, int k, scalar* a, int lda,
                       bint add, scalar* c, int ldc) noexcept nogil:
     """`c (m, n)` becomes `a @ b`, or has it added. BLAS is column-major, so it gets `b` first."""
     cdef scalar one = 1, beta = 1 if add else 0
-    if scalar is float:
+    cdef size_t parts = parts_of(one), down = parts, across = parts
+    if tb == PLAIN and <int64_t>n * k * parts_of(one) <= SMALL_PRODUCT:
+        if ta == PLAIN:
+            down *= lda
+        else:
+            across *= lda
+        if scalar is float or scalar is cython.floatcomplex:
+            small_gemm_s(parts, m, n, k, <float*>a, down, across, -1 if ta == ADJOINT else 1,
+                         <float*>b, ldb * parts, add, <float*>c, ldc * parts)
+        else:
+            small_gemm_d(parts, m, n, k, <double*>a, down, across, -1 if ta == ADJOINT else 1,
+                         <double*>b, ldb * parts, add, <double*>c, ldc * parts)
+    elif scalar is float:
         blas.sgemm(&tb, &ta, &n, &m, &k, &one, b, &ldb, a, &lda, &beta, c, &ldc)
     elif scalar is double:
         blas.dgemm(&tb, &ta, &n, &m, &k, &one, b, &ldb, a, &lda, &beta, c, &ldc)
@@ -127,10 +165,26 @@ cdef inline void axpy(int n, scalar alpha, scalar* x, scalar* y) noexcept nogil:
         blas.zaxpy(&n, &alpha, x, &step, y, &step)
 
 
+cdef int small_qr(int m, int n, scalar* a, scalar* taus, bint basis, Workspace work) except -1 nogil:
+    """Do the work of `householder` or `form_basis` and give 1, unless the matrix is too large."""
+    if <int64_t>m * n * parts_of(a[0]) > SMALL_QR:
+        return 0
+    cdef size_t room = <size_t>work.get(PANEL, m * (n + 8) * sizeof(scalar) + 64)
+    room += 64 - room % 64  # vectors that straddle cache lines are slow
+    if scalar is float or scalar is cython.floatcomplex:
+        small_qr_s(parts_of(a[0]), m, n, <float*>a, <float*>taus, <float*>room, basis)
+    else:
+        small_qr_d(parts_of(a[0]), m, n, <double*>a, <double*>taus, <double*>room, basis)
+    return 1
+
+
 cdef int householder(int m, int n, scalar* a, Workspace work) except -1 nogil:
     """QR of `n` columns of length `m`, each contiguous. It leaves R and the reflectors in `a`."""
     cdef int info = 0, size = product_of(n + LAPACK_BLOCK, LAPACK_BLOCK)
     cdef scalar* taus = <scalar*>work.get(TAUS, n * sizeof(scalar))
+    work.tick(4.0 * m * n * n)
+    if small_qr(m, n, a, taus, False, work):
+        return 0
     cdef scalar* space = <scalar*>work.get(LAPACK, size * sizeof(scalar))
     if scalar is float:
         lapack.sgeqrf(&m, &n, a, &m, taus, space, &size, &info)
@@ -140,13 +194,15 @@ cdef int householder(int m, int n, scalar* a, Workspace work) except -1 nogil:
         lapack.cgeqrf(&m, &n, a, &m, taus, space, &size, &info)
     else:
         lapack.zgeqrf(&m, &n, a, &m, taus, space, &size, &info)
-    return work.tick(4.0 * m * n * n)
+    return 0
 
 
 cdef int form_basis(int m, int n, scalar* a, Workspace work) except -1 nogil:
     """After `householder`, replace the first `n` columns by those of Q."""
     cdef int info = 0, size = product_of(n + LAPACK_BLOCK, LAPACK_BLOCK)
     cdef scalar* taus = <scalar*>work.buffers[<int>TAUS]
+    if small_qr(m, n, a, taus, True, work):
+        return 0
     cdef scalar* space = <scalar*>work.get(LAPACK, size * sizeof(scalar))
     if scalar is float:
         lapack.sorgqr(&m, &n, &n, a, &m, taus, space, &size, &info)
@@ -233,8 +289,8 @@ cdef int sorted_qr(int m, int n, scalar* a, scalar* factor, Workspace work) exce
     return work.tick(10.0 * n * n * n)
 
 
-cdef void transpose(int m, int n, scalar* source, scalar* target) noexcept nogil:
+cdef void transpose(int m, int n, scalar* source, scalar* target, bint adjoint) noexcept nogil:
     cdef int j, k
     for j in range(m):
         for k in range(n):
-            target[<size_t>k * m + j] = source[<size_t>j * n + k]
+            target[<size_t>k * m + j] = conjugate(source[<size_t>j * n + k]) if adjoint else source[<size_t>j * n + k]

@@ -19,7 +19,7 @@ cdef struct Choice:  # of a basis for one bond
 
 cdef int first_count(int rank) noexcept nogil:
     """Probes to draw at once for a state of this rank. A later round costs little more."""
-    return min(rank + rank // 2 + 4, 16 + rank // 2)
+    return min(rank + 4, 16 + rank // 2)
 
 
 cdef int choose_rank(scalar* packed, int rows, int count, int width, double allowed, Choice* choice,
@@ -155,9 +155,11 @@ cdef int sketch(scalar one, Train train, Operator op, Probes probes, Request req
             work.charge(train.bytes(k))
             basis = <scalar*>memcpy(train.renew(k), work.buffers[<int>SKETCH], train.bytes(k))
             carried = <scalar*>work.get(CARRIED, product_of(after, count) * sizeof(scalar))
+            transpose(count, out * rank, basis, <scalar*>work.buffers[<int>SKETCH], True)
+            basis = <scalar*>work.buffers[<int>SKETCH]
             for j in range(out):
-                gemm(PLAIN, ADJOINT, after, count, rank, block + j * after * rank, rank,
-                     basis + j * rank, out * rank, j > 0, carried, count)
+                gemm(PLAIN, PLAIN, after, count, rank, block + j * after * rank, rank,
+                     basis + j * rank * count, count, j > 0, carried, count)
             train.exponent += extract_exponent(carried, after * count)
             rank = count
         else:
