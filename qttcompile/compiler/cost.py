@@ -1,30 +1,63 @@
-"""What steps cost to run, in seconds on one CPU core.
+"""What steps cost to run and to fuse, in seconds on one CPU core with the compiled sweeps.
 
-Only ratios matter to the scheduler. `python -m benchmarks calibration` checks the constants.
+Only ratios matter to the scheduler. `python -m benchmarks calibration` fits the first five
+constants to timed products.
 """
 
 import functools
 import math
+import operator
+from collections import Counter
 from collections.abc import Sequence
+from itertools import accumulate
 
-from opt_einsum.helpers import flop_count
+import opt_einsum
 
 from ..ir.steps.base import Step, rank_of
 from ..tt.cores import rank_bounds
 from ..tt.permutation import Permutation, permutation_rank
 
-SITE_SECONDS = 170e-6  # the calls that one site takes, however small
-PRODUCT_FLOPS = 35e9
-QR_FLOPS = 25e9
-SVD_FLOPS = 5e9  # for a count of rows * columns * min(rows, columns) * 2
+STAGE_SECONDS = 60e-6  # the Python around one sweep
+SITE_SECONDS = 6e-6  # one site of a sweep, however small
+PRODUCT_FLOPS = 22e9
+QR_FLOPS = 12e9
+SVD_FLOPS = 3e9  # for a count of rows * columns * min(rows, columns) * 2
+TORCH_SITE_SECONDS = 250e-6  # one site of a sweep that torch runs, as a reordering is
+# Compiling, timed on stencils and wavelets: a product, each of its sites, and each entry.
+_COMPOSE_SECONDS = (200e-6, 25e-6, 10e-9)
+# Compressing: each site, and each entry of a core times its rank.
+_COMPRESS_SECONDS = (250e-6, 3e-9)
+# A state between stages is kept more accurately than the result. Measured on wavelets and stencils,
+# its rank is greater by this factor, and by this power of the last operator's rank.
 _BETWEEN, _GROWTH = 1.1, 0.12
-_PROBES = 20  # beyond the rank
+_PROBES = 16  # beyond the rank: a block to test with, and on average one to spare
 _MOVED = 8  # the most that moving sites is taken to multiply a state's rank by
+# One site of a sweep. The operator is (a, o, i, b), the state (p, i, q) and the result (r, o, s);
+# there are n probes. Each line is one contraction, in the order that both kinds of sweep take.
+_SWEEP = (
+    ("obqn,aoib,piq->apn", [(0, 1), (0, 1)]),
+    ("apr,piq,aoib,bqn->ron", [(0, 1), (0, 2), (0, 1)]),
+    ("obqr,ros->bqs", [(0, 1)]),
+)
+Shapes = Sequence[Sequence[int]]
+
+
+@functools.cache
+def contractions() -> list[str]:
+    """The indices of each matrix product on a site, from opt_einsum's plan of the sweep."""
+    found = []
+    for equation, path in _SWEEP:
+        shapes = [(2,) * len(term) for term in equation.partition("->")[0].split(",")]
+        plan = opt_einsum.contract_path(equation, *shapes, shapes=True, optimize=path)[1]
+        found += ["".join(sorted(set(step[2]) - set(",->"))) for step in plan.contraction_list]
+    return found
 
 
 def grown(rank: int, step: Step) -> int:
     """A state's rank between `step` and the next stage, where it must be kept more accurately."""
-    return round(rank * _BETWEEN * math.pow(rank_of([step]), _GROWTH))
+    return round(
+        rank * _BETWEEN * math.pow(rank_of([step]) if step.branches else step.rank or 1, _GROWTH)
+    )
 
 
 @functools.lru_cache(maxsize=64)
@@ -32,21 +65,20 @@ def _ranks(dims: tuple[int, ...], rank: int) -> list[int]:
     return [1, *rank_bounds(dims, [rank] * (len(dims) - 1)), 1]
 
 
-def _stage_cost(shapes: Sequence[Sequence[int]], rank: int) -> float:
-    """The time of one operator with cores of these shapes."""
-    old, new = (_ranks(tuple([shape[leg] for shape in shapes]), rank) for leg in (2, 1))
-    return sum(
-        _site_cost(*shape, *old[k : k + 2], *new[k : k + 2]) for k, shape in enumerate(shapes)
-    )
-
-
 @functools.lru_cache(maxsize=8192)
-def _site_cost(a: int, o: int, i: int, b: int, p: int, q: int, r: int, s: int) -> float:
-    # Operator (a, o, i, b), state (p, i, q), result (r, o, s), and n probes.
-    sizes = {"a": a, "o": o, "i": i, "b": b, "p": p, "q": q, "r": r, "s": s, "n": s + _PROBES}
-    contractions = ("nbqip", "nbipoa", "rapiq", "raiqob", "robqn", "robqs")
-    products = sum(flop_count(indices, True, 2, sizes) for indices in contractions)
-    return float(SITE_SECONDS + products / PRODUCT_FLOPS + 8 * r * o * s * sizes["n"] / QR_FLOPS)
+def _site_cost(passive: bool, *given: int) -> float:
+    sizes = dict(zip("aoibpqrs", given), n=given[-1] + _PROBES)
+    needed = [each for each in contractions() if not (passive and {"a", "b"} <= set(each))]
+    products = 2 * sum(math.prod([sizes[index] for index in each]) for each in needed)
+    factors = 8 * math.prod([sizes[index] for index in "rosn"])
+    return SITE_SECONDS + products / PRODUCT_FLOPS + factors / QR_FLOPS
+
+
+def active_window(passive: Sequence[bool]) -> range:
+    """The sites from the first to the last that an operator acts on."""
+    if False not in passive:
+        return range(0)
+    return range(passive.index(False), len(passive) - passive[::-1].index(False))
 
 
 class Model:
@@ -54,22 +86,71 @@ class Model:
 
     def steps(self, steps: Sequence[Step], rank: int) -> float:
         """Steps in a row."""
-        ranks = [rank, *[grown(rank, step) for step in steps]]
-        return sum(step.cost(self, before) for step, before in zip(steps, ranks))
+        pairs = Counter(zip([None, *steps], steps))
+        return sum(
+            count * step.cost(self, grown(rank, before) if before else rank)
+            for (before, step), count in pairs.items()
+        )
 
-    def product(self, shapes: Sequence[Sequence[int]], idle: Sequence[bool], rank: int) -> float:
-        """An operator with cores of these shapes."""
-        return _stage_cost(shapes, rank)
+    def product(self, shapes: Shapes, passive: Sequence[bool], rank: int) -> float:
+        """An operator with cores of these shapes. A sweep keeps to the sites that it spans."""
+        old, new = (_ranks(tuple([shape[leg] for shape in shapes]), rank) for leg in (2, 1))
+        return STAGE_SECONDS + sum(
+            _site_cost(passive[k], *shapes[k], old[k], old[k + 1], new[k], new[k + 1])
+            for k in active_window(passive)
+        )
 
     def reorder(self, move: Permutation, rank: int) -> float:
         """Exchanges of neighbouring sites."""
         grown = min(rank * min(permutation_rank(move), _MOVED), math.isqrt(math.prod(move.dims)))
-        return move.plan()[2] * (SITE_SECONDS + 2 * (2 * grown) ** 3 / SVD_FLOPS)
+        return move.plan()[2] * (TORCH_SITE_SECONDS + 2 * (2 * grown) ** 3 / SVD_FLOPS)
 
     def addition(self, dims: tuple[int, ...], terms: int, rank: int) -> float:
         """Rounding a sum."""
-        wide = _ranks(dims, rank * terms)
-        return sum(SITE_SECONDS + 8 * r**2 * (r / QR_FLOPS + rank / SVD_FLOPS) for r in wide)
+        old, new = _ranks(dims, rank * terms), _ranks(dims, rank)
+        return STAGE_SECONDS + sum(
+            _site_cost(True, 1, d, d, 1, *old[k : k + 2], *new[k : k + 2])
+            for k, d in enumerate(dims)
+        )
 
 
-MODEL = Model()
+class DenseModel(Model):
+    """The same steps on the whole array, whatever its rank."""
+
+    def product(self, shapes: Shapes, passive: Sequence[bool], rank: int) -> float:
+        """One matrix product for each site, which memory limits more than arithmetic does."""
+        size = max(math.prod([shape[leg] for shape in shapes]) for leg in (1, 2))
+        work = sum(size * (a + 8) * (b + 8) * i for a, _, i, b in shapes)
+        return len(shapes) * TORCH_SITE_SECONDS / 10 + work / PRODUCT_FLOPS
+
+    def reorder(self, move: Permutation, rank: int) -> float:
+        """One copy."""
+        return 100 * math.prod(move.dims) / PRODUCT_FLOPS
+
+    def addition(self, dims: tuple[int, ...], terms: int, rank: int) -> float:
+        """One pass for each term."""
+        return 20 * terms * math.prod(dims) / PRODUCT_FLOPS
+
+    def conversion(self, dims: tuple[int, ...], rank: int) -> float:
+        """From the array back to a train, by an SVD at each bond."""
+        ranks, rests = (
+            _ranks(dims, rank),
+            accumulate(dims, operator.floordiv, initial=math.prod(dims)),
+        )
+        sides = [(r * d, rest // d) for r, d, rest in zip(ranks, dims, rests)]
+        return sum(TORCH_SITE_SECONDS + 2 * m * n * min(m, n) / SVD_FLOPS for m, n in sides)
+
+
+def compose_seconds(shapes: Shapes) -> float:
+    """Forming a product of operators that has cores of these shapes."""
+    whole, site, entry = _COMPOSE_SECONDS
+    return whole + sum(site + entry * math.prod(shape) for shape in shapes)
+
+
+def compress_seconds(shapes: Shapes) -> float:
+    """Compressing an operator that has cores of these shapes."""
+    site, entry = _COMPRESS_SECONDS
+    return sum(site + entry * math.prod(shape) * min(shape[0], shape[3]) for shape in shapes)
+
+
+MODEL, DENSE_MODEL = Model(), DenseModel()

@@ -8,10 +8,11 @@ from ..axes.axis import Axis
 from ..axes.layout import Layout, named_axes, site_dims
 from ..common.errors import LimitError
 from ..common.progress import progress
-from ..gates.gate import Gate
+from ..gates.gate import Circuit, Gate
 from ..gates.hooks import Lowering
 from ..gates.relabel import Reorder
 from ..ir.graph import Graph
+from ..ir.route import route
 from ..ir.steps.apply import Apply, inexact_identity
 from ..ir.steps.base import Lowered, Step, leaves
 from ..ir.steps.move import Move
@@ -20,31 +21,36 @@ from ..tt.operators import identity
 from .cost import MODEL
 from .passes.fuse import Fuser
 from .passes.hoist import hoist
-from .passes.layouts import input_layouts, lower_gate
+from .passes.layers import layers
+from .passes.layouts import REGION, input_layouts, lower_gate
 from .passes.merge import merge
 from .passes.powers import powers, write_out
 from .report import Report, count_gates, make_report
+from .unscheduled import Unscheduled
 
-REWRITES: list[Callable[[Graph[Gate]], Graph[Gate]]] = [powers, merge, hoist]
+REWRITES: list[Callable[[Graph[Gate]], Graph[Gate]]] = [powers, merge, layers, hoist]
+Notes = list[tuple[str, str]]  # for the report: what each pass did
 
 
 @dataclass
 class Schedule:
-    """What compiling gives."""
+    """What compiling gives. The report is made only if it is asked for."""
 
     steps: list[Step]
     in_layout: Layout
     out_layout: Layout
     graph: Graph[Gate]
-    report: Report
+    report: Callable[[], Report]
 
 
 class Scheduler:
     """One compilation's options, and what it has already lowered."""
 
-    def __init__(self, optimize: bool, state_rank: int, rank_limit: int) -> None:
+    def __init__(self, optimize: bool, state_rank: int, rank_limit: int, runs: int) -> None:
         self.optimize, self.state_rank, self.limit = optimize, state_rank, rank_limit
-        self.fuser = Fuser(state_rank, rank_limit, always=not optimize)
+        # Layers only prepare for fusion, which seldom pays in one run.
+        self.rewrites = [each for each in REWRITES if runs > 1 or each is not layers]
+        self.fuser = Fuser(state_rank, rank_limit, runs, always=not optimize)
         self.known: dict[tuple[Gate, Layout, int], Lowered] = {}
 
     def schedule(
@@ -53,38 +59,44 @@ class Scheduler:
         """Schedule flattened gates. Given axes for `start`, the input's layout is chosen too."""
         layout = start if isinstance(start, Layout) else Layout.interleaved(*start)
         graph, notes = self._rewrite(gates, layout)
-        rewritten = graph.gates()
-        if not isinstance(start, Layout) and len(start) > 1:
-            layouts = input_layouts(rewritten, layout, self.limit)
-            layout = min(layouts, key=lambda option: self._price(graph, option, end))
+        if not isinstance(start, Layout):
+            names = input_layouts(graph.gates(), layout, self.limit)
+            if len(names) > 1:
+                layout = min(names, key=lambda option: self._price(graph, option, end))
+            notes.append(("input layout", f"{names[layout]:.30} order, the best of {len(names)}"))
         steps, out = self._lower_graph(graph, layout, self.limit, end)
         if reason := overflow(steps, self.limit):
             cure = ". Try another layout, or raise compile's rank_limit."
             raise LimitError(reason + cure * (not reason.endswith(".")))
         staged = self.fuser.fuse(steps) if self.optimize else steps
-        moves = sum(isinstance(step, Move) for step in leaves(steps))
-        relabels = {key[0] for key, (found, _) in self.known.items() if not found}
-        free = sum(gate in relabels for gate in rewritten) if relabels else 0
-        notes.append(("layouts", f"{free} gates only relabel; {moves} reorderings"))
-        naive = MODEL.steps(steps, self.state_rank)
-        costs = naive, naive if staged == steps else MODEL.steps(staged, self.state_rank)
-        if (removed := count_gates(gates) - count_gates(rewritten)) > 0:
-            shift = MODEL.product([(2, d, d, 2) for d in site_dims(layout)], (), self.state_rank)
-            costs = naive + min(removed, 2**100) * shift, costs[1]
-        report = make_report(count_gates(gates), steps, staged, notes, costs, self.state_rank)
+
+        def report() -> Report:
+            moves = sum(isinstance(step, Move) for step in leaves(steps))
+            relabels = {key[0] for key, (found, _) in self.known.items() if not found}
+            free = sum(gate in relabels for gate in graph.gates()) if relabels else 0
+            said = [*notes, ("layouts", f"{free} gates only relabel; {moves} reorderings")]
+            written = steps
+            if self.optimize and count_gates(graph.gates()) != count_gates(gates):
+                written, last = Unscheduled(self.known, self.limit).lower(
+                    Circuit(*gates), layout, 0
+                )
+                written += route(last, end, self.limit) if end else []
+            costs = MODEL.steps(written, self.state_rank), MODEL.steps(staged, self.state_rank)
+            return make_report(count_gates(gates), steps, staged, said, costs, self.state_rank)
+
         return Schedule(staged, layout, out, graph, report)
 
-    def _rewrite(
-        self, gates: list[Gate], layout: Layout
-    ) -> tuple[Graph[Gate], list[tuple[str, str]]]:
+    def _rewrite(self, gates: list[Gate], layout: Layout) -> tuple[Graph[Gate], Notes]:
         if not self.optimize:
             return Graph(named_axes(layout), write_out(gates)), []
         graph, notes = Graph(named_axes(layout), gates), []
-        for rewrite in REWRITES:
+        for rewrite in self.rewrites:
             before, graph = graph, rewrite(graph)
-            old, new = (count_gates(g.gates()) for g in (before, graph))
-            changed = f"{old:,} gates to {new:,}" if old != new else "rearranged"
-            notes.append((rewrite.__name__, "no change" if graph is before else changed))
+            note = "no change"
+            if graph is not before:
+                old, new = (count_gates(g.gates()) for g in (before, graph))
+                note = f"{old:,} gates to {new:,}" if old != new else "rearranged"
+            notes.append((rewrite.__name__, note))
         return graph, notes
 
     def _price(self, graph: Graph[Gate], layout: Layout, end: Layout | None) -> float:
@@ -93,18 +105,22 @@ class Scheduler:
 
     def _lower_part(self, circuit: Gate, layout: Layout, limit: int) -> Lowered:
         graph, _ = self._rewrite(circuit._flatten_(named_axes(layout))[0], layout)
-        return self._lower_graph(graph, layout, limit)
+        return self._lower_graph(graph, layout, limit, look_ahead=False)
 
     def _lower_graph(
-        self, graph: Graph[Gate], layout: Layout, limit: int, end: Layout | None = None
+        self,
+        graph: Graph[Gate],
+        layout: Layout,
+        limit: int,
+        end: Layout | None = None,
+        look_ahead: bool = True,
     ) -> Lowered:
-        context, steps = (
-            Lowering(limit, self._lower_part),
-            inexact_identity(site_dims(layout), graph.error),
-        )
-        for gate in progress(graph.gates(), "compiling"):
+        context, gates = Lowering(limit, self._lower_part), graph.gates()
+        steps = inexact_identity(site_dims(layout), graph.error)
+        for k, gate in enumerate(progress(gates, "compiling"), 1):
             if not (known := self.known.get((gate, layout, limit))):
-                found, after = lower_gate(gate, layout, context, self.state_rank)
+                later = gates[k : k + REGION] if look_ahead and self.optimize else []
+                found, after = lower_gate(gate, layout, context, self.state_rank, later)
                 if overflow(found, limit):
                     return found, layout
                 if not self.optimize:

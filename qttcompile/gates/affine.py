@@ -15,7 +15,7 @@ from ..backend.arrays import Array
 from ..common.arguments import integer, option
 from ..common.errors import InputError, InputTypeError
 from ..factorizer.predicate import all_of, index, linear
-from ..ir.graph import Support
+from ..ir.graph import Link, Support, chain_links
 from ..ir.relation import old_and_new, on_axis, plain, primed, relation, tap_name
 from ..ir.steps.base import Lowered
 from ..ir.weights import weigh_by_array
@@ -230,6 +230,19 @@ class Affine(Periodic):
         """Whether the map respects every axis's period, so that wrapping commutes with it."""
         pairs = [(r, c) for r in range(len(sizes)) for c in range(len(sizes))]
         return not any(self.matrix[r][c] * sizes[c] % sizes[r] for r, c in pairs)
+
+    def _links_(self, layout: Layout, limit: int) -> Iterable[Link]:
+        """Each sum carries along its axis, and ties together the digits of like weight in it."""
+        axes = [named_axes(layout)[name] for name in self.axes]
+        for target, row, offset in zip(axes, self.matrix, self.offset):
+            terms = [(axis, max(f, -f)) for axis, f in zip(axes, row) if f]
+            if offset or len(terms) > 1 or any(factor != 1 for _, factor in terms):
+                yield from chain_links(target)
+            for axis, factor in terms:
+                for digit, weight in zip(axis, digit_weights(axis)):
+                    below = [w <= weight * factor for w in digit_weights(target)]
+                    if axis is not target and 1 <= weight * factor < target.size:
+                        yield Link([digit, target[below.index(True)]])
 
     def _lower_(self, layout: Layout, context: Context) -> Lowered:
         matrix, offset, rules = self._acting.matrix, self._acting.offset, []

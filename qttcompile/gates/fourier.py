@@ -11,7 +11,6 @@ from itertools import product
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..axes.axis import Axes, Axis, is_padded, padded_size
 from ..axes.layout import Layout, digit_places, make_layout, named_axes, relabel, site_dims
@@ -21,24 +20,23 @@ from ..common.arguments import option
 from ..common.errors import LimitError
 from ..common.settings import check_limit
 from ..ir.graph import Support
-from ..ir.relation import primed_digit
-from ..ir.route import moves
-from ..ir.steps.apply import Apply
+from ..ir.local import chain_operator
+from ..ir.route import moves, refactored, route
+from ..ir.steps.apply import EPS, Apply
 from ..ir.steps.base import Lowered, Step
-from ..ir.weights import both_sides, matrix_structure, weigh_by_train
-from ..tt.compress.exact import independent, sweep_both_ways
 from ..tt.operators import identity
 from .gate import Circuit, Context, Gate, Merged
 from .primitive import Primitive
 from .values import axis_names
 
 _NODES = 16  # the centred phase turns by at most π, which this many resolve to 1e-15
+_LEAST_RANK = 6  # a narrower operator saves little, and is off by more than 1e-3
 _LARGEST_PADDED = 4096
 _POWERS = {"backward": 0.0, "ortho": -0.5, "forward": -1.0}
 
 
 class Fourier(Primitive):
-    """`np.fft.fftn` over `axes`, with NumPy's `norm`. A padded axis may have up to 4096 points."""
+    """`np.fft.fftn` over `axes`, with NumPy's `norm`. A padded size may be up to 4096."""
 
     axes: tuple[str, ...]
     norm: str
@@ -66,12 +64,14 @@ class Fourier(Primitive):
         steps: list[Step] = []
         for name in self.axes:
             axis = named_axes(layout)[name]
+            if is_padded(axis) and axis.size > _LARGEST_PADDED:
+                axis, old = Axis(name, axis.size), layout
+                layout = refactored(old, axis)
+                steps += route(old, layout, context.rank_limit)
             if is_padded(axis):
                 found, layout = _by_matrix(layout, axis, self._inverted, power)
             else:
-                found, layout = _by_interpolation(
-                    layout, axis, self._inverted, power, context.rank_limit
-                )
+                found, layout = _by_interpolation(layout, axis, self._inverted, power)
             steps += found
         return steps, layout
 
@@ -83,13 +83,10 @@ def _spectral(axis: Axis) -> Axis:
     if not is_padded(axis):
         return Axis(axis.name, bases=axis.bases[::-1])
     if axis.size > _LARGEST_PADDED:
+        if not is_padded(split := Axis(axis.name, axis.size)):
+            return _spectral(split)
         below, above = _smooth_neighbours(axis.size)
-        cure = (
-            f"Reorder it to Axis({axis.name!r}, {axis.size}), which is not."
-            if below == above
-            else f"The nearest sizes that work are {below} and {above}: "
-            "Slice or Pad to one, then Reorder to a new Axis of that size."
-        )
+        cure = f"The nearest sizes that work are {below} and {above}: Slice or Pad to one."
         raise LimitError(
             f"Fourier: axis {axis.name!r} of size {axis.size} is padded, which works only up to "
             f"{_LARGEST_PADDED} points. {cure}"
@@ -109,9 +106,7 @@ def _smooth_neighbours(size: int) -> tuple[int, int]:
     return below, above
 
 
-def _by_interpolation(
-    layout: Layout, axis: Axis, inverted: bool, power: float, limit: int
-) -> Lowered:
+def _by_interpolation(layout: Layout, axis: Axis, inverted: bool, power: float) -> Lowered:
     inner = [1, *[_NODES] * (len(axis.bases) - 1), 1]
     largest = max(a * base**2 * b for a, base, b in zip(inner, axis.bases, inner[1:]))
     cure = "Reorder the axis to smaller bases"
@@ -119,41 +114,72 @@ def _by_interpolation(
     ordered, new = sort_digits(layout, [axis.name]), _spectral(axis)
     axes = [new if other == axis else other for other in layout.axes]
     result = relabel(ordered, axes, dict(zip(axis, reversed(tuple(new)))))
-    cores = [
-        (c.conj().resolve_conj() if inverted else c) * b**power
-        for c, b in zip(_cores(axis.bases), axis.bases)
-    ]
-    legs = [(primed_digit(digit), digit) for digit in axis]
-    step = weigh_by_train(
-        matrix_structure(ordered, set(axis), result, limit), cores, legs, both_sides(ordered)
+    widest = (_NODES * max(site_dims(ordered))) ** 2 * (max(site_dims(ordered)) > max(axis.bases))
+    check_limit(
+        "dense_limit", widest // _NODES, "building it needs {} entries", "Use smaller sites"
     )
+    cores = [
+        (c.conj() if inverted else c) * b**power for c, b in zip(_cores(axis.bases), axis.bases)
+    ]
+    step = chain_operator(ordered, [([digit], core) for digit, core in zip(axis, cores)])
+    bonds = sum(len(core) == _NODES for core in cores)
+    if step.rank == _NODES:
+        step = step.changed(ladder=tuple((bonds * _basis()[2]).tolist()))
     return [*moves(layout, ordered), step], result
 
 
+@functools.cache
+def _basis() -> tuple[Array, Array, Array]:
+    """Chebyshev nodes; the phase's singular vectors on them; the errors of dropping the last ones.
+
+    On these nodes the vectors are nearly cosines, so that no product of two is much above 2.
+    """
+    nodes = (1 - np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2
+    vectors, values, _ = np.linalg.svd(np.exp(-2j * np.pi * np.outer(nodes, nodes)) / _NODES)
+    return nodes, vectors, 2.5 * np.cumsum(values[::-1] + EPS)[: _NODES - _LEAST_RANK]
+
+
 @functools.lru_cache(maxsize=16)
-def _cores(bases: tuple[int, ...]) -> list[Tensor]:
-    """Cores `(left, frequency digit * input digit, right)`.
+def _cores(bases: tuple[int, ...]) -> list[Array]:
+    """Cores `(left, frequency digit, input digit, right)`.
 
     With u the frequency digits so far as a fraction in [0, 1), an input digit j adds the phase
-    j * u, and the later digits add u * y for some y in [0, 1). The bond carries u: exactly while it
-    has few values, then by interpolation at Chebyshev nodes.
+    j * u, and the later digits add u * y for some y in [0, 1). A bond carries u or y exactly where
+    either has few values, and elsewhere u by interpolation.
     """
-    chebyshev = (1 - np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2
-    nodes, cores = np.zeros(1), []
-    for k, base in enumerate(bases, 1):
-        u = (nodes[:, None] + np.arange(base)) / base  # (left, frequency digit)
-        whole = np.outer(np.arange(base), np.arange(base)) % base
-        phase = np.exp(-2j * np.pi * (nodes[:, None, None] * np.arange(base) + whole) / base)
-        if k == len(bases):
-            onward = np.ones((*u.shape, 1), complex)
-        elif u.size <= _NODES:
-            nodes, onward = u.ravel(), np.eye(u.size, dtype=complex).reshape(*u.shape, -1)
+    chebyshev, vectors, _ = _basis()
+    nodes, cores = np.zeros(1), list[Array]()
+    ys = [np.zeros(1)]  # from the right, as long as they are few
+    for base in reversed(bases[1:]):
+        if len(ys[-1]) * base >= min(_NODES, math.prod(bases[: len(bases) - len(ys)]) + 1):
+            break
+        ys.append(((np.arange(base)[:, None] + ys[-1]) / base).ravel())
+    joint, known = len(bases) - len(ys), dict[int, Array]()
+    for k, base in enumerate(bases):
+        digits = np.arange(base)
+        whole = np.exp(-2j * np.pi * (np.outer(digits, digits) % base) / base)
+        if k > joint:
+            y = ys[len(bases) - 1 - k]
+            phase = whole[:, :, None] * np.exp(-2j * np.pi * np.outer(digits, y) / base)[:, None]
+            cores.append(np.eye(base * len(y)).reshape(-1, 1, base, len(y)) * phase)
+            continue
+        if (interpolated := nodes is chebyshev) and k < joint and base in known:
+            cores.append(known[base])
+            continue
+        u = (nodes[:, None] + digits) / base  # (left, frequency digit)
+        phase = whole * np.exp(-2j * np.pi * np.outer(nodes, digits) / base)[:, None]
+        if k == joint:
+            onward = np.exp(-2j * np.pi * u[..., None] * ys[-1])
+        elif u.size < _NODES:
+            nodes, onward = u.ravel(), np.eye(u.size).reshape(*u.shape, -1)
         else:
             nodes = chebyshev
-            onward = _lagrange(nodes, u) * np.exp(1j * np.pi * (nodes - u[..., None]))
-        cores.append((phase[..., None] * onward[:, :, None]).reshape(len(u), base * base, -1))
-    with torch.inference_mode(False):
-        return [from_numpy(core) for core in sweep_both_ways(cores, independent, 1e-15)]
+            onward = _lagrange(nodes, u) * np.exp(1j * np.pi * (nodes - u[..., None])) @ vectors
+        core = phase[..., None] * onward[:, :, None]
+        if interpolated:
+            core = known[base] = np.tensordot(vectors.conj(), core, (0, 0))
+        cores.append(core)
+    return cores
 
 
 def _lagrange(nodes: Array, points: Array) -> Array:

@@ -14,15 +14,15 @@ from ..common.arguments import integer
 from ..common.errors import InputError, InputTypeError, LayoutError
 from ..common.settings import check_limit
 from ..ir.fusion import product_error
-from ..ir.graph import Support, join_supports
+from ..ir.graph import Link, Support, join_supports
 from ..ir.steps.apply import scaling
 from ..ir.steps.base import Lowered
 from ..trains.calls import run_operator
 from .composites import distributes, lower_power, lower_sum, moderate
 from .diagram import diagram, sum_label
-from .hooks import Hooks, Lowering
+from .hooks import Hooks, Lowering, region_links
 from .stencils.sums import StencilSum, add, cancel_terms, power, product
-from .values import ByValue, constant_factor, is_cacheable, key_of
+from .values import ByValue, Frozen, constant_factor, is_cacheable, key_of
 
 Context = Lowering["Gate"]
 Merged = tuple["Gate", float] | None  # a gate for two, and its error
@@ -111,17 +111,8 @@ def _check_length(count: int) -> None:
     check_limit("gate_limit", count, "the circuit has {} gates", "Use ** for repeats")
 
 
-class Builtin(Gate):
+class Builtin(Frozen, Gate):
     """An immutable gate that the compiler knows how to treat."""
-
-    def _set(self, **fields: Any) -> None:
-        vars(self).update(fields)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"gates are immutable: make a new {type(self).__name__}")
-
-    def __delattr__(self, name: str) -> None:
-        self.__setattr__(name, None)
 
     def _flatten_(self, axes: Axes, depth: int = 0) -> tuple[list[Gate], Axes]:
         return [self], self._out_axes_(axes)
@@ -144,6 +135,9 @@ class Composite(Builtin):
 
     def _support_(self, axes: Axes | None = None) -> Support:
         return join_supports([part._support_() for part in self._parts])
+
+    def _links_(self, layout: Layout, limit: int) -> Iterable[Link]:
+        return region_links(self._parts, layout, limit)
 
     def _invert_(self, whole: Gate) -> Gate | None:
         return next((g for part in self._parts if (g := part._invert_(whole)) is not None), None)

@@ -1,5 +1,6 @@
 """Gates that hold the user's own matrix, state or operator."""
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -7,12 +8,23 @@ from typing import Any
 import numpy as np
 
 from ..axes.axis import Axes, Axis, Digit, as_digit, by_name
-from ..axes.layout import Layout, Site, axis_sizes, digit_bases, make_layout, named_axes, restrict
+from ..axes.layout import (
+    Layout,
+    Site,
+    axis_sizes,
+    digit_bases,
+    make_layout,
+    named_axes,
+    restrict,
+    site_dims,
+)
+from ..backend.arrays import Array, to_numpy
 from ..common.arguments import sequence
 from ..common.errors import InputError, InputTypeError, LayoutError
 from ..factorizer.factorizer import in_range
 from ..ir.fusion import product_error
-from ..ir.graph import Support
+from ..ir.graph import Link, Support
+from ..ir.local import SMALL_SITE, chain_operator, matrix_operator
 from ..ir.masks import has_padding
 from ..ir.relation import plain, primed_digit, relation, replace_axes
 from ..ir.route import route
@@ -23,11 +35,13 @@ from ..ir.wiring import Slot, build_structure
 from ..trains.mpo import MPO, core_digits
 from ..trains.state import State
 from ..trains.train import cores_of
+from ..tt.scaling import balance
 from .gate import Circuit, Context, Gate, Merged
 from .primitive import Primitive
 from .relabel import free_digit
 from .values import Held, hold_array, hold_train, is_trainable
 
+_SMALL = 32  # a matrix's rows or a state's rank, up to which its operator is simply written out
 _SINGULAR = 1e-14  # the least ratio of singular values that leaves an inverse any digits
 _CANCELLED = 16 * EPS  # what rounding leaves of a matrix times its inverse, beside the terms
 
@@ -62,10 +76,14 @@ class Matrix(Primitive):
         if axes is None or not isinstance(self.matrix, np.ndarray):
             return Support(self.digits)
         bases = [axes[digit.axis].bases[digit.position] for digit in self.digits]
-        rows, columns = (np.array(np.unravel_index(k, bases)) for k in self.matrix.nonzero())
-        changes = (rows != columns).any(1).tolist()
+        rows, columns = self.matrix.nonzero()
+        values = _digit_values(tuple(bases))
+        changes = (values[rows] != values[columns]).any(0).tolist()
         pairs = list(zip(self.digits, changes))
         return Support([d for d, yes in pairs if yes], [d for d, yes in pairs if not yes])
+
+    def _links_(self, layout: Layout, limit: int) -> Iterable[Link]:
+        return [Link(self._find_digits(named_axes(layout)), math.log2(len(self.matrix)))]
 
     def _find_digits(self, axes: Axes) -> list[Digit]:
         return [free_digit(axes, digit, "Matrix") for digit in self.digits]
@@ -103,6 +121,9 @@ class Matrix(Primitive):
 
     def _lower_(self, layout: Layout, context: Context) -> Lowered:
         digits = self._find_digits(named_axes(layout))
+        small = len(self.matrix) <= _SMALL and max(site_dims(layout)) <= SMALL_SITE
+        if small and isinstance(self.matrix, np.ndarray):
+            return [matrix_operator(layout, digits, self.matrix)], layout
         side = Axis("side", bases=[digit_bases(layout)[digit] for digit in digits])
         legs = [*map(primed_digit, digits), *digits]
         return [
@@ -114,6 +135,11 @@ class Matrix(Primitive):
                 lossless_only=True,
             )
         ], layout
+
+
+@functools.lru_cache(maxsize=16)
+def _digit_values(bases: tuple[int, ...]) -> Array:
+    return np.array(np.unravel_index(np.arange(math.prod(bases)), bases)).T
 
 
 def _check_fit(own: Layout, axes: Axes, what: str) -> None:
@@ -154,6 +180,12 @@ class Multiply(Primitive):
             if is_trainable(state):
                 raise LayoutError("Multiply: a state that is trained needs the array's own bases")
             state = state.reorder(restrict(layout, names))
+        own = state.layout.sites
+        small = max(site_dims(layout)) <= SMALL_SITE and max(state.ranks, default=1) <= _SMALL
+        if small and names and not is_trainable(state) and restrict(layout, names).sites == own:
+            cores = map(to_numpy, balance(cores_of(state)))
+            diagonal = [core[:, None] * np.eye(core.shape[1])[:, :, None] for core in cores]
+            return [chain_operator(layout, list(zip(own, diagonal)))], layout
         slots = [Slot(s, s, tuple(d for d in s if d.axis in names)) for s in layout.sites]
         structure = build_structure(slots, digit_bases(layout), layout, context.rank_limit)
         return [

@@ -4,11 +4,11 @@ A hook's name has an underscore at each end: other modules call it, but it is no
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from ..axes.axis import Axes
-from ..axes.layout import Layout
-from ..ir.graph import Support
+from ..axes.layout import Layout, named_axes
+from ..ir.graph import Link, Support
 from ..ir.steps.base import Lowered
 from .stencils.sums import StencilSum
 
@@ -73,6 +73,20 @@ class Hooks(Generic[G]):
         """Other layouts on which it might be cheaper, found by looking at ranks up to `limit`."""
         return ()
 
+    def _links_(self, layout: Layout, limit: int) -> Iterable[Link]:
+        """The digits that it ties together, from which an order for many gates is found."""
+        return ()
+
     def _label_(self) -> str:
         """A short name for diagrams, reports and errors."""
         return type(self).__name__
+
+
+def region_links(gates: Iterable[Hooks[Any]], layout: Layout, limit: int) -> list[Link]:
+    """The links of `gates`, up to the first that changes the axes."""
+    axes, links = named_axes(layout), list[Link]()
+    for gate in dict.fromkeys(gates):
+        links += gate._links_(layout, limit)
+        if list(gate._out_axes_(axes).values()) != list(layout.axes):
+            break
+    return links

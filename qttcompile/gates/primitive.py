@@ -6,8 +6,9 @@ from collections.abc import Hashable, Iterable
 from typing import Any, Self
 
 from ..axes.axis import Axes, Axis, find_axis
-from ..axes.layout import Layout, named_axes
+from ..axes.layout import Layout, named_axes, site_order
 from ..axes.placement import interleave_by_weight, sort_digits
+from ..ir.graph import Link, chain_links
 from .gate import Builtin
 from .values import key_of, text_of
 
@@ -47,6 +48,12 @@ class Primitive(Builtin):
         if len(names) > 1:
             yield interleave_by_weight(layout, names)
             yield Layout.serial(*layout.axes)
+
+    def _links_(self, layout: Layout, limit: int) -> Iterable[Link]:
+        """By default, a chain through its digits in the last order that it suggests."""
+        own = set(self._support_().digits(named_axes(layout)))
+        best = [layout, *self._layouts_(layout, limit)][-1]
+        return chain_links([digit for digit in site_order(best) if digit in own])
 
     def __repr__(self) -> str:
         parts: list[str] = []

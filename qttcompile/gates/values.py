@@ -188,3 +188,36 @@ class ByValue:
     def __repr__(self) -> str:
         listed = ", ".join(f"{name}={text_of(v)}" for name, v in self._arguments_().items())
         return f"{type(self).__name__}({listed})"
+
+
+class Frozen(ByValue):
+    """A value that cannot change, so that its key is worked out only once."""
+
+    __slots__ = ("__key", "__hashed")  # outside its attributes, which are copied and pickled
+    __key: Hashable
+    __hashed: int
+
+    def _set(self, **fields: Any) -> None:
+        vars(self).update(fields)
+
+    def _known_key(self) -> Hashable:
+        if not hasattr(self, "_Frozen__key"):
+            object.__setattr__(self, "_Frozen__key", self._key_())
+        return self.__key
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self._known_key() == other._known_key()
+
+    def __hash__(self) -> int:
+        if not hasattr(self, "_Frozen__hashed"):
+            object.__setattr__(self, "_Frozen__hashed", hash((type(self), self._known_key())))
+        return self.__hashed
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"gates are immutable: make a new {type(self).__name__}")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)

@@ -1,6 +1,7 @@
 """Constant operators multiplied, added and compressed ahead of time."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..tt.compress.exact import remove_dependence
 from ..tt.cores import Cores
 from ..tt.permutation import regrouping
 from ..tt.permute import permute
-from .steps.apply import EPS, Apply
+from .steps.apply import EPS, Apply, active_sites
 from .steps.base import Step
 
 _UNSOUND = 1e-12  # an error of compression that is a hundredth of the default tol
@@ -33,6 +34,17 @@ def compress_operator(
 
     Outside `stretch` the cores must be of order 1 and minimal already, as the factorizer's are.
     """
+    sites = active_sites([Apply(cores)])
+    if len(sites) < len(cores) and max(map(len, cores)) > 1:
+        first, stop = (bisect_left(sites, end) for end in stretch.indices(len(cores))[:2])
+        # The ends of a stretch must be sites that can take what its middle gives up.
+        first, stop = (
+            first - (stretch.start not in sites),
+            stop + ((stretch.stop or 0) - 1 not in sites),
+        )
+        part = stretch if stretch == slice(None) else slice(max(first, 0), stop)
+        step = compress_operator([cores[k] for k in sites], exponent, lossless_only, part)
+        return step.spread([core.shape[1] for core in cores], sites)
     arrays = map_distinct(to_numpy, cores)
     if (rank := max(map(len, arrays))) == 1:
         return Apply.of(arrays, exponent, lossless_only)
@@ -70,14 +82,34 @@ def _credit(steps: Sequence[Step]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for step in steps for name in step.gates))[:_CREDITS]
 
 
-def compose_operators(first: Apply, second: Apply) -> Apply:
-    """`second @ first`, compressed."""
+def shared_sites(steps: Sequence[Apply]) -> list[int] | None:
+    """The sites on which to combine `steps`, or None if theirs do not line up one to one."""
+    inputs, outputs = steps[0].sites
+    if inputs != outputs or 1 in inputs or any(step.sites != (inputs, inputs) for step in steps):
+        return None
+    return active_sites(steps)
+
+
+def is_kronecker(first: Apply, second: Apply) -> bool:
+    """Whether the two act on different sites, so that their product's ranks are least already."""
+    return bool(shared_sites([first, second])) and all(map(max, first.passive, second.passive))
+
+
+def compose_operators(first: Apply, second: Apply, compress: bool = True) -> Apply:
+    """`second @ first`."""
     if not (first.is_stage and second.is_stage):
         error = first.operator_error + second.operator_error
         return (first if first.is_stage else second).changed(operator_error=error)
+    if (sites := shared_sites([first, second])) and len(sites) < len(first.cores):
+        inner = first.within(sites)
+        both = compose_operators(
+            inner, inner if second is first else second.within(sites), compress
+        )
+        return both.spread(first.sites[0], sites)
     cores = operators.compose(second.cores, first.cores)
     lossless_only = first.lossless_only or second.lossless_only
-    both = compress_operator(cores, first.exponent + second.exponent, lossless_only)
+    build = compress_operator if compress and not is_kronecker(first, second) else Apply.of
+    both = build(cores, first.exponent + second.exponent, lossless_only)
     lost = first.rough_gain + second.rough_gain - both.rough_gain - _ROUGH
     lost = min(max(lost, 0), 50) if math.isfinite(both.rough_gain) else 0
     own = both.operator_error or rounding([to_numpy(core) for core in both.cores])
@@ -90,6 +122,10 @@ def compose_operators(first: Apply, second: Apply) -> Apply:
 
 def add_operators(terms: Sequence[Apply]) -> Apply:
     """The sum of operators with one pattern, compressed."""
+    if (sites := shared_sites(terms)) and len(sites) < len(terms[0].cores):
+        return add_operators([term.within(sites) for term in terms]).spread(
+            terms[0].sites[0], sites
+        )
     result = terms[0]
     for term in terms[1:]:
         small, large = sorted((result, term), key=lambda step: step.rough_gain)
@@ -116,7 +152,7 @@ def one_operator(steps: Sequence[Step], dims: Sequence[int]) -> Apply:
     for step in steps:
         factor: Apply = step.to_operator()
         if result is not None:
-            size = 64 * operators.compose_size(factor.cores, result.cores)[1]
+            size = 64 * sum(map(math.prod, operators.compose_shapes(factor.cores, result.cores)))
             check_limit("memory_limit", size, "to_mpo needs {} bytes", "Run the program itself")
         result = factor if result is None else compose_operators(result, factor)
         check_operator_rank(result.rank)

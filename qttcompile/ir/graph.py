@@ -18,6 +18,18 @@ Wire = str | Digit  # a digit, or by its name all of an axis's
 _INPUT, _OUTPUT, _EVERY = -1, math.inf, -1
 
 
+class Link(NamedTuple):
+    """Digits that a gate ties together: a cut among them adds `bits` to log2 of its rank."""
+
+    digits: Sequence[Digit]
+    bits: float = 1.0
+
+
+def chain_links(digits: Iterable[Digit], bits: float = 1.0) -> list[Link]:
+    """A link from each digit to the next, as for a carry."""
+    return [Link(pair, bits) for pair in itertools.pairwise(digits)]
+
+
 class Support(NamedTuple):
     """What a gate touches. It commutes with every linear gate on the other digits."""
 
@@ -117,6 +129,12 @@ class Graph(Generic[G]):
     def gates(self) -> list[G]:
         """The gates, in order."""
         return [self[number].gate for number in self.numbers()]
+
+    def cleared(self) -> "Graph[G]":
+        """A graph without gates, to which this one's nodes can be added."""
+        graph: Graph[G] = Graph(self.axes, error=self.error)
+        graph._bits, graph._masks = self._bits, self._masks
+        return graph
 
     def reordered(self, numbers: Sequence[int]) -> "Graph[G]":
         """The same gates in another order, which must follow the wires."""

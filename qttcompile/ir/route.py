@@ -1,7 +1,8 @@
 """The same array in another layout or factorization."""
 
-from ..axes.layout import Layout, axis_sizes, digit_bases, named_axes
-from ..axes.placement import sort_digits
+from ..axes.axis import Axis
+from ..axes.layout import Layout, axis_sizes, digit_bases, digit_places, make_layout, named_axes
+from ..axes.placement import place, sort_digits
 from ..common.errors import LayoutError
 from ..tt.permutation import permutation
 from .relation import old_and_new, on_axis, plain
@@ -45,3 +46,17 @@ def route(source: Layout, target: Layout, limit: int) -> list[Step]:
             found += moves(source, ordered) + plain(structure)[0]
             source = structure.layout
     return found + moves(source, target)
+
+
+def refactored(layout: Layout, axis: Axis) -> Layout:
+    """`layout` with `axis` for its namesake, whose digits' places the new ones take by weight."""
+    ordered = sort_digits(layout, [axis.name])
+    spots = dict(zip(axis, place(ordered, axis.name, axis).spots))
+    keys = {digit: (k, 2 * side, order * abs(side), 0) for digit, (k, side, order) in spots.items()}
+    places = [digit_places(ordered)[digit][0] for digit in named_axes(layout)[axis.name]]
+    sign = 1 if places[0] <= places[-1] else -1
+    sites = [((*key[:3], sign * digit.position), [digit]) for digit, key in keys.items()]
+    for k, site in enumerate(ordered.sites):
+        sites.append(((k, 1, 0, 0), [digit for digit in site if digit.axis != axis.name]))
+    axes = [axis if other.name == axis.name else other for other in layout.axes]
+    return make_layout(axes, [digits for _, digits in sorted(sites)])

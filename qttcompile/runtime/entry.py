@@ -4,6 +4,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, overload
 
 import torch
@@ -25,8 +26,18 @@ from .executable import Executable
 from .program import Program
 
 _CACHED_PROGRAMS, _CACHED_ENTRIES = 32, 2**25
-_programs: OrderedDict[Hashable, tuple[Executable, int]] = OrderedDict()
+_programs: OrderedDict[Hashable, "_Cached"] = OrderedDict()
 _lock = threading.Lock()
+# A circuit that has come back this often is compiled again, for this many runs.
+_FAMILIAR, _EXPECTED_RUNS = 32, 200
+_USUAL_RANK, _HIGH_RANK = 32, 128  # the ranks that `run` plans for; few, so that plans are shared
+
+
+@dataclass
+class _Cached:
+    executable: Executable
+    entries: int
+    calls: int = 0
 
 
 def compile(
@@ -36,6 +47,7 @@ def compile(
     optimize: bool = True,
     state_rank: int = 32,
     rank_limit: int = 1024,
+    runs: int = 100,
 ) -> Program:
     """A `Program` that applies `circuit` to states on `layout`.
 
@@ -60,8 +72,9 @@ def compile(
         integer(state_rank, "compile: state_rank", 1),
         integer(rank_limit, "compile: rank_limit", 1),
     )
+    scheduler = Scheduler(bool(optimize), rank, limit, integer(runs, "compile: runs", 1))
     with _compiling():
-        return Program(Scheduler(bool(optimize), rank, limit).schedule(gates, start, end))
+        return Program(scheduler.schedule(gates, start, end))
 
 
 @contextmanager
@@ -94,19 +107,26 @@ def run(circuit: Gate, state: Any, tol: float | None = None, max_rank: int | Non
     layout = state.layout if isinstance(state, State) else default_layout(state.shape)
     # The key is the built-in gates, by value: they cannot change, whatever the user's own do.
     flat = Circuit(*circuit._flatten_(named_axes(layout))[0])
-    key = (flat, layout, settings.rank_limit)
+    high = isinstance(state, State) and max(state.ranks, default=1) >= _HIGH_RANK
+    key = (flat, layout, settings.rank_limit, high)
     with _lock:
         found = _programs.pop(key, None)
-    if found is None:
+    if found is None or found.calls == _FAMILIAR:
+        rank, runs = _HIGH_RANK if high else _USUAL_RANK, _EXPECTED_RUNS if found else 1
         with _compiling():
-            plan = Scheduler(True, 32, settings.rank_limit).schedule(list(flat), layout, None)
+            plan = Scheduler(True, rank, settings.rank_limit, runs).schedule(
+                list(flat), layout, None
+            )
         size = sum(step.entries for step in set(leaves(plan.steps)))
-        found = Executable(plan.steps, layout, plan.out_layout), size
-    if is_repeatable(flat):
+        found = _Cached(
+            Executable(plan.steps, layout, plan.out_layout), size, _FAMILIAR * bool(found)
+        )
+    found.calls += 1
+    if found.calls > 1 or is_repeatable(flat):
         with _lock:
             _programs[key] = found
             while len(_programs) > _CACHED_PROGRAMS or (
-                len(_programs) > 1 and sum(size for _, size in _programs.values()) > _CACHED_ENTRIES
+                len(_programs) > 1 and sum(c.entries for c in _programs.values()) > _CACHED_ENTRIES
             ):
                 _programs.popitem(last=False)
-    return found[0](state, tol, max_rank)
+    return found.executable(state, tol, max_rank)

@@ -21,6 +21,7 @@ from ..trains.train import cores_of, inherit, known_error
 from ..tt.budget import Approximation, Truncation, sweep_roundoff, worst
 from ..tt.cores import dtype_of, fit_sites
 from ..tt.site_order import from_sites, to_sites
+from .dense import DenseRoute
 from .diagnose import Diagnosis
 from .execute import Runner
 
@@ -36,6 +37,7 @@ class Executable:
     ) -> None:
         self.steps, self.in_layout, self.out_layout = steps, in_layout, out_layout
         self.precision, self.runner = precision, Runner(steps)
+        self.dense_route = DenseRoute(steps, site_dims(out_layout))
         self.diagnosis = Diagnosis(self.runner, in_layout)
 
     @full_precision
@@ -52,7 +54,7 @@ class Executable:
             return whole(state, tol, max_rank)
         cores = cores_of(state)
         goal = Truncation.of(tol, max_rank, dtype_of(cores))
-        result = self.runner(cores, goal)
+        result = self.dense_route(cores, goal) or self.runner(cores, goal)
         result.cores = fit_sites(result.cores, site_dims(self.out_layout))
         self._note_precision(result)
         return inherit(

@@ -24,6 +24,7 @@ from ..tt.measure import log_norm
 from ..tt.rounding import round_cores
 
 _LAST, _INHERITED = 0.9, 0.4  # shares of tol, in quadrature
+_GROWTH = 1.4  # how much a product with no cancellation magnifies its operator's error
 _ATTEMPTS = 3  # each aims just below what the last one found, so more seldom help
 _ERASED = (
     "the result is zero, but compression may have dropped what is below about 1e-13 of an "
@@ -60,7 +61,7 @@ class Runner:
 
     def _within(self, cores: Cores, goal: Truncation) -> Approximation:
         if len(self.steps) == 1 and isinstance(step := self.steps[0], Product) and step.is_stage:
-            return step.multiply(cores, goal.leaving(1, step.error / 2))
+            return step.multiply(cores, goal.leaving(1, _GROWTH * step.error / 2))
         floor, roomy = 2 * sweep_roundoff(dtype_of(cores), len(cores)), _roomy(goal)
         last = Truncation(_LAST * goal.tol, goal.max_rank)
         # Shared in line, so it holds if errors add up so. Mostly that leaves room to magnify them.

@@ -53,7 +53,7 @@ class Program(torch.nn.Module):
         graph = export_graph(schedule.graph)
         self._adopt(
             *_encode(
-                schedule.steps, schedule.in_layout, schedule.out_layout, schedule.report, graph
+                schedule.steps, schedule.in_layout, schedule.out_layout, schedule.report(), graph
             )
         )
         self._circuit = schedule.graph.gates()

@@ -1,12 +1,16 @@
 """How much an operator can magnify a vector, estimated without iterating."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from ..backend import native
 from ..backend.arrays import Array
+from ..backend.packed import is_native
 
+_ZERO = (-math.inf, -math.inf)
 _SOLVED = 64  # larger input legs are tried by unit vectors and the constant alone
 
 
@@ -16,6 +20,13 @@ def operator_norm(cores: list[Array]) -> tuple[float, float]:
     Both choose one site after another, averaging over the sites still to come. They are lower
     bounds, and within a small factor for operators built from stencils, masks and transforms.
     """
+    inputs = [core.shape[2] for core in cores]
+    if is_native() and max(inputs) <= _SOLVED:
+        flat = [core.reshape(len(core), -1, core.shape[3]) for core in cores]
+        train = native.sweeps.Train.from_arrays(flat, np.promote_types(cores[0].dtype, np.float64))
+        with suppress(ArithmeticError):
+            response, entry = native.sweeps.operator_norm(train, inputs)
+            return (max(response, entry), entry) if min(response, entry) > -math.inf else _ZERO
     beyond = [np.ones((1, 1), cores[0].dtype)]
     for core in cores[:0:-1]:
         half = (core.reshape(-1, core.shape[3]) @ beyond[-1]).reshape(len(core), -1)
@@ -34,7 +45,7 @@ def operator_norm(cores: list[Array]) -> tuple[float, float]:
         row = options[np.argmax(((options @ gram) * options.conj()).real.sum(1))][None]
         sizes = np.linalg.norm(factor), np.abs(row).max()
         if not all(sizes):
-            return -math.inf, -math.inf
+            return _ZERO
         factor, response = factor / sizes[0], response + math.log2(sizes[0])
         row, entry = row / sizes[1], entry + math.log2(sizes[1])
     return max(response, entry), entry

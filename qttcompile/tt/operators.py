@@ -1,12 +1,13 @@
 """Exact algebra on operators. A site's input or output may have size 1, to line up with a gap."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.arrays import eye_like, from_numpy, to_numpy
+from ..backend.arrays import Array, eye_like, from_numpy, to_numpy
 from ..common.repeats import map_distinct
 from ..common.settings import check_limit
 from .algebra import direct_sum, trim_ranks
@@ -77,11 +78,10 @@ def _align(second: Cores, first: Cores) -> list[tuple[Tensor, Tensor]]:
     return pairs
 
 
-def compose_size(second: Cores, first: Cores) -> tuple[int, int]:
-    """The largest rank and the number of entries of `compose(second, first)`."""
+def compose_shapes(second: Cores, first: Cores) -> list[tuple[int, ...]]:
+    """The shapes of the cores of `second @ first`, before any is trimmed or dropped."""
     shapes = [(a.shape, b.shape) for a, b in _align(second, first)]
-    entries = sum(a[0] * b[0] * a[1] * b[2] * a[3] * b[3] for a, b in shapes)
-    return max(a[0] * b[0] for a, b in shapes), entries
+    return [(a[0] * b[0], a[1], b[2], a[3] * b[3]) for a, b in shapes]
 
 
 def compose(second: Cores, first: Cores) -> list[Tensor]:
@@ -114,3 +114,18 @@ def fill_idle(operator: Operator, cores: Cores) -> list[Tensor]:
         eye_like(core.shape[-2], core)[None, :, :, None] if op is None else op
         for op, core in zip(operator, cores)
     ]
+
+
+def passive_core(rank: int, d: int, dtype: Any = np.float64) -> Array:
+    """The core of a site that an operator only passes over."""
+    core: Array = np.eye(rank * d, dtype=dtype).reshape(rank, d, rank, d).swapaxes(2, 3)
+    return core
+
+
+def is_passive(core: Tensor) -> bool:
+    """Whether `core` is a `passive_core`."""
+    rank, d = core.shape[:2]
+    if core.shape != (rank, d, d, rank):
+        return False
+    matrix = to_numpy(core).swapaxes(2, 3).reshape(rank * d, -1)
+    return int(np.count_nonzero(matrix)) == rank * d and bool((matrix.diagonal() == 1).all())

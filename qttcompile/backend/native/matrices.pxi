@@ -256,19 +256,14 @@ cdef int svd(int m, int n, scalar* a, scalar* factor, Workspace work) except -1 
     return work.tick(20.0 * m * n * full)
 
 
-cdef int sorted_qr(int m, int n, scalar* a, scalar* factor, Workspace work) except -1 nogil:
-    """As `svd`, but through the Gram matrix: quicker, and sorted to only half the digits."""
-    cdef int full = min(m, n), info = 0, j, count = 5 * n + 3
-    cdef int size = product_of(n + 1, 2 * <int64_t>n + LAPACK_BLOCK)
-    cdef scalar* vectors = <scalar*>work.get(THROUGH, 2 * <size_t>product_of(n, n) * sizeof(scalar))
-    cdef scalar* leading = vectors + n * n
-    cdef scalar* turned = <scalar*>work.get(MIXED, (<size_t>m + full) * full * sizeof(scalar))
+cdef int eigenvectors(int n, scalar* vectors, Workspace work) except -1 nogil:
+    """Replace a column-major Hermitian matrix by its eigenvectors, the least first."""
+    cdef int info = 0, count = 5 * n + 3, size = product_of(n + 1, 2 * <int64_t>n + LAPACK_BLOCK)
     cdef scalar* space = <scalar*>work.get(LAPACK, size * sizeof(scalar))
     cdef int* integers = <int*>work.get(INTEGERS, count * sizeof(int))
     cdef double* values = <double*>work.get(REALS, (<size_t>size + n) * sizeof(double))
     cdef float* singles = <float*>values
     cdef char job = b"V", half = b"L"
-    gemm(PLAIN, ADJOINT, n, n, m, a, m, a, m, False, vectors, n)
     if scalar is float:
         lapack.ssyevd(&job, &half, &n, vectors, &n, singles, space, &size, integers, &count, &info)
     elif scalar is double:
@@ -279,6 +274,17 @@ cdef int sorted_qr(int m, int n, scalar* a, scalar* factor, Workspace work) exce
         lapack.zheevd(&job, &half, &n, vectors, &n, values, space, &size, values + n, &size, integers, &count, &info)
     if info or not isfinite(sum_of_squares(vectors, <size_t>n * n)):
         not_finite()
+    return work.tick(10.0 * n * n * n)
+
+
+cdef int sorted_qr(int m, int n, scalar* a, scalar* factor, Workspace work) except -1 nogil:
+    """As `svd`, but through the Gram matrix: quicker, and sorted to only half the digits."""
+    cdef int full = min(m, n), j
+    cdef scalar* vectors = <scalar*>work.get(THROUGH, 2 * <size_t>product_of(n, n) * sizeof(scalar))
+    cdef scalar* leading = vectors + n * n
+    cdef scalar* turned = <scalar*>work.get(MIXED, <size_t>m * full * sizeof(scalar))
+    gemm(PLAIN, ADJOINT, n, n, m, a, m, a, m, False, vectors, n)
+    eigenvectors(n, vectors, work)
     for j in range(full):
         memcpy(leading + j * n, vectors + (n - 1 - j) * n, n * sizeof(scalar))
     gemm(PLAIN, PLAIN, full, m, n, leading, n, a, m, False, turned, m)
@@ -286,7 +292,7 @@ cdef int sorted_qr(int m, int n, scalar* a, scalar* factor, Workspace work) exce
     form_basis(m, full, turned, work)
     gemm(PLAIN, ADJOINT, n, full, m, a, m, turned, m, False, factor, full)
     memcpy(a, turned, <size_t>m * full * sizeof(scalar))
-    return work.tick(10.0 * n * n * n)
+    return 0
 
 
 cdef void transpose(int m, int n, scalar* source, scalar* target, bint adjoint) noexcept nogil:

@@ -103,7 +103,7 @@ cdef class Operator:
         for k in range(op.sites):
             if arrays[k] is None:
                 continue
-            PyObject_GetBuffer(contiguous(arrays[k], DTYPES[op.kind]), &view, PyBUF_C_CONTIGUOUS)
+            PyObject_GetBuffer(as_contiguous(arrays[k], DTYPES[op.kind]), &view, PyBUF_C_CONTIGUOUS)
             try:
                 if view.ndim != 4 or not product_of(1, view.len // view.itemsize):
                     raise ValueError(f"operator core {k} is empty or has not four dimensions")

@@ -9,7 +9,7 @@ cimport cython
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
 from libc.limits cimport INT_MAX
-from libc.math cimport INFINITY, NAN, fabs, frexp, isfinite, ldexp, log, log2, sqrt
+from libc.math cimport INFINITY, NAN, fabs, frexp, hypot, isfinite, ldexp, log, log2, sqrt
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcpy, memmove, memset
 cimport scipy.linalg.cython_blas as blas
@@ -30,6 +30,7 @@ include "operator.pxi"
 include "probes.pxi"
 include "product.pxi"
 include "truncate.pxi"
+include "compress.pxi"
 
 
 cdef class Sweep:

@@ -2,7 +2,7 @@
 
 DTYPES = tuple(np.dtype(name) for name in ("float32", "float64", "complex64", "complex128"))
 cdef size_t[4] ITEM_SIZES = [4, 8, 8, 16]
-cdef object contiguous = np.ascontiguousarray
+cdef object as_contiguous = np.ascontiguousarray
 
 
 cdef void add_block(scalar* source, int rows, int columns, int64_t exponent, scalar* target,
@@ -62,7 +62,7 @@ cdef class Train:
         cdef Py_buffer view
         cdef int k
         for k in range(train.sites):
-            PyObject_GetBuffer(contiguous(arrays[k], DTYPES[train.kind]), &view, PyBUF_C_CONTIGUOUS)
+            PyObject_GetBuffer(as_contiguous(arrays[k], DTYPES[train.kind]), &view, PyBUF_C_CONTIGUOUS)
             try:
                 if view.ndim != 3 or not view.len or view.shape[0] != train.rank[k]:
                     raise ValueError(f"core {k} is empty or does not fit the one before it")

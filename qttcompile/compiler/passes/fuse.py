@@ -18,8 +18,9 @@ from ...ir.steps.move import Move
 from ...tt import operators
 from ...tt.permutation import permutation_operator, permutation_rank
 from ..cost import MODEL, grown
+from .outlook import Outlook, could_pay
 
-_PRODUCT_RANK, _LOSSLESS_RANK = 700, 128  # before compression; larger ones take too long
+_ALWAYS = 10**12  # uses that pay for any fusion
 _COLLAPSE = 13  # bits of gain lost, past which rounding error in the operator would show
 _MOVE_RANK, _MOVE_SITE = 16, 64  # a move within these is cheaper as an operator
 _PATIENCE = 4  # operators that a fusion may take on while it does not yet pay
@@ -68,26 +69,35 @@ def _price(step: Apply, rank: int) -> float:
 
 
 class Fuser:
-    """Fuses for states of one rank. With `always`, it fuses products whether that pays or not."""
+    """Fuses for `runs` states of one rank. With `always`, it fuses whether that pays or not."""
 
-    def __init__(self, state_rank: int, limit: int, always: bool = False) -> None:
-        self.rank, self.limit, self.always = state_rank, limit, always
+    def __init__(self, state_rank: int, limit: int, runs: int, always: bool = False) -> None:
+        self.rank, self.limit, self.runs, self.always = state_rank, limit, runs, always
         self.pair = functools.lru_cache(256)(self._pair)
         self.inner = functools.lru_cache(256)(self._inner)
 
     def fuse(self, steps: Sequence[Step], nested: bool = False) -> list[Step]:
         """The same map in fewer or cheaper steps, and without loops."""
         flat: list[Step] = []
-        for step in steps:
-            flat += self.inner(step, nested or len(steps) > 1)
+        for step, copies in groupby(steps):
+            parts: list[Step] = (
+                [step] if isinstance(step, Apply) else self.inner(step, nested or len(steps) > 1)
+            )
+            flat += self._power(parts, len(list(copies)))
             _check_length(len(flat))
         found: list[Step] = []
-        for linear, run in groupby(flat, lambda step: isinstance(step, Apply)):
-            listed = list(run)
-            found += (
-                self._fuse_run([s for s in listed if isinstance(s, Apply)]) if linear else listed
-            )
-        return found
+        run: list[Apply] = []
+        for step, copies in groupby(flat):
+            count = len(list(copies))
+            if isinstance(step, Apply) and count <= 2:
+                run += [step] * count
+            elif isinstance(step, Apply):  # squaring has stopped, so only the ends can fuse
+                found += self._fuse_run([*run, step]) + [step] * (count - 2)
+                run = [step]
+            else:
+                found += self._fuse_run(run) + [step] * count
+                run = []
+        return found + self._fuse_run(run)
 
     def _inner(self, step: Step, company: bool) -> list[Step]:
         if isinstance(step, Loop):
@@ -104,14 +114,18 @@ class Fuser:
             return Apply(permutation_operator(move), gates=step.gates)
         return step
 
-    def _pair(self, first: Apply, second: Apply) -> Apply | None:
-        """Their product, unless it is too large to form or would lose accuracy."""
-        budget = _LOSSLESS_RANK if first.lossless_only or second.lossless_only else _PRODUCT_RANK
-        rank, entries = operators.compose_size(second.cores, first.cores)
-        if (rank > budget and min(rank_of([first]), rank_of([second])) > 1) or entries > 2**25:
+    def _pair(self, first: Apply, second: Apply, uses: int) -> Apply | None:
+        """Their product, unless it would lose accuracy, or cost more than `uses` of it save."""
+        if not (first.is_stage and second.is_stage):
+            return compose_operators(first, second)
+        outlook = Outlook(first, second, self.rank)
+        uses = _ALWAYS if self.always else min(uses, _ALWAYS)
+        if not outlook.is_worth_composing(uses):
             return None
-        both = compose_operators(first, second)
-        if rank_of([both]) > self.limit or _collapsed(
+        both = compose_operators(
+            first, second, outlook.is_worth_compressing(uses) or outlook.rank > self.limit
+        )
+        if both.rank > self.limit or _collapsed(
             both.rough_gain, first.rough_gain + second.rough_gain
         ):
             return None
@@ -123,6 +137,8 @@ class Fuser:
         Beside the best plan so far, one that fuses on regardless is kept for a few more operators,
         since a rank that has risen may fall again.
         """
+        if len(run) < 2 or not (self.always or could_pay(run, self.runs)):
+            return list(run)
         best = _Chain((), 0.0, run[0], self.rank)
         hopeful: list[_Chain] = []
         for step in progress(run[1:], "compiling"):
@@ -130,7 +146,7 @@ class Fuser:
             longer = [
                 _Chain(chain.done, chain.spent, both, chain.rank, chain.behind + 1)
                 for chain in (best, *hopeful)
-                if (both := self.pair(chain.last, step))
+                if (both := self.pair(chain.last, step, self.runs))
             ]
             plans = longer if self.always and longer else [cut, *longer]
             best = min(plans, key=lambda chain: chain.total)
@@ -144,7 +160,7 @@ class Fuser:
     def _power(self, body: list[Step], count: int) -> list[Step]:
         found: list[Step] = []
         while count > 1 and len(body) == 1 and isinstance(step := body[0], Apply):
-            square = self.pair(step, step)
+            square = self.pair(step, step, self.runs * (count >> 1))
             twice = _price(step, self.rank) + _price(step, grown(self.rank, step))
             if not square or _price(square, self.rank) > twice:
                 break

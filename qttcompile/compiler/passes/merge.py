@@ -12,10 +12,9 @@ _REACH = 32  # gates looked back over, which keeps the pass linear
 
 def merge(graph: Graph[Gate]) -> Graph[Gate]:
     """Drop identities, cancel inverse pairs, and make one gate of two where their hooks allow."""
-    result: Graph[Gate] = Graph(graph.axes, error=graph.error)
-    for gate in graph.gates():
-        node = result.place(gate, result.out_axes)
-        if not gate._is_identity_(node.before) and not _absorb(result, node, math.inf):
+    result: Graph[Gate] = graph.cleared()
+    for node in map(graph.__getitem__, graph.numbers()):
+        if not node.gate._is_identity_(node.before) and not _absorb(result, node, math.inf):
             result.append(node)
         result.out_axes = node.after
     return graph if len(result.dag) == len(graph.dag) else result

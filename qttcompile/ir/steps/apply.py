@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from bisect import bisect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +17,7 @@ from torch import Tensor
 
 from ...backend.arrays import Array, from_numpy, to_device, to_numpy, with_complex
 from ...backend.inputs import check_cores
+from ...backend.packed import numpy_dtype
 from ...common.repeats import map_distinct
 from ...tt import operators
 from ...tt.apply.compiled import FixedOperator
@@ -32,6 +37,7 @@ _DROPPED = (
     "the result is so far below the operator's largest entries that compressing the operator may "
     "have dropped it. Compile with optimize=False"
 )
+_LADDER_SHARE = 0.25  # of tol, in quadrature: what a product's own shares leave
 _MAGNIFIED = 100  # roundoff this many times the usual is blamed on cancellation
 
 
@@ -43,6 +49,9 @@ class Apply(Product):
     exponent: int = 0
     lossless_only: bool = False  # its small parts may matter, so only dependence may be removed
     operator_error: float = 0.0  # relative to its norm
+    # For a multiple of a unitary whose widest bonds are sorted by weight: the relative errors of
+    # dropping their last 1, 2, ... directions. A call drops as many as its tol allows.
+    ladder: tuple[float, ...] = ()
     kind = "operator"
     form = {
         "cores": [str],
@@ -91,6 +100,12 @@ class Apply(Product):
     def multiply(self, cores: Cores, goal: Truncation) -> Approximation:
         if not self.is_stage:
             return Approximation(cores, 0.0, self.operator_error)
+        if rungs := bisect(self.ladder, _LADDER_SHARE * goal.tol) * bool(goal.tol):
+            result = self._narrowed(rungs).multiply(cores, goal)
+            result.truncation_error = (
+                result.truncation_error**2 + self.ladder[rungs - 1] ** 2
+            ) ** 0.5
+            return result
         result = super().multiply(cores, goal)
         if self.operator_error and goal.tol:
             # Cancellation magnifies the operator's own error as much as it does the rounding error.
@@ -100,6 +115,43 @@ class Apply(Product):
             if self.entry_error and result.log_norm is not None:
                 self._count_dropped(result, rough_log_norm(cores), result.log_norm)
         return result
+
+    def _narrowed(self, rungs: int) -> Apply:
+        if rungs not in self._narrow:
+            rank = self.rank
+            ends = pairwise([rank - rungs if n == rank else n for n, *_ in [*self.shapes, [1]]])
+            with torch.inference_mode(False):
+                cores = [core[:a, ..., :b].contiguous() for core, (a, b) in zip(self.cores, ends)]
+            step = replace(self, cores=cores, ladder=())
+            self._narrow[rungs] = step.changed(norms=self.norms, idle=self.idle)
+        return self._narrow[rungs]
+
+    @cached_property
+    def _narrow(self) -> dict[int, Apply]:
+        return {}
+
+    def spread(self, dims: Sequence[int], sites: Sequence[int]) -> Apply:
+        """The same operator on the `sites` of a longer train, whose other sites it passes over."""
+        if len(sites) == len(dims):
+            return self
+        dtype = self.cores[0].dtype
+        cores, shapes, passive, idle = map(list, _identity(tuple(dims), dtype))
+        for k, core, following in zip(sites, self.cores, [*sites[1:], 0]):
+            cores[k], shapes[k], passive[k] = core, core.shape, operators.is_passive(core)
+            idle[k], rank = passive[k] and len(core) == 1, core.shape[3]
+            for j in range(k + 1, following if rank > 1 else 0):
+                cores[j] = _passive_core(rank, dims[j], dtype)
+                shapes[j], idle[j] = cores[j].shape, False
+        known = {name: vars(self)[name] for name in ("norms", "rough_norm") if name in vars(self)}
+        step = replace(self, cores=cores)
+        return step.changed(shapes=shapes, passive=tuple(passive), idle=tuple(idle), **known)
+
+    def within(self, sites: Sequence[int]) -> Apply:
+        """The inverse of `spread`."""
+        if len(sites) == len(self.cores):
+            return self
+        known = {name: vars(self)[name] for name in ("norms", "rough_norm") if name in vars(self)}
+        return replace(self, cores=[self.cores[k] for k in sites]).changed(**known)
 
     def _count_dropped(self, result: Approximation, before: Errors, after: Errors) -> None:
         """What compression dropped leaves no trace in the sweep, but is bounded by the norms."""
@@ -135,6 +187,7 @@ class Apply(Product):
             "slack": self.operator_error,
             "sizes": [size if math.isfinite(size) else None for size in norms],
             "idle": list(self.idle),
+            **({"ladder": list(self.ladder)} if self.ladder else {}),
         }
 
     @classmethod
@@ -142,7 +195,9 @@ class Apply(Product):
         cls, record: Record, tensors: Mapping[str, Tensor], earlier: list[Step]
     ) -> Step:
         cores = [tensors[name] for name in record["cores"]]
-        step = cls(cores, record["exponent"], record["delicate"], record["slack"])
+        ladder = record.get("ladder", [])
+        require(isinstance(ladder, list), "an operator's ladder is not a list")
+        step = cls(cores, record["exponent"], record["delicate"], record["slack"], tuple(ladder))
         norms = tuple(-math.inf if size is None else size for size in record["sizes"])
         return step.changed(norms=norms, idle=tuple(record["idle"]))  # so that no core is read
 
@@ -156,6 +211,8 @@ class Apply(Product):
             self.operator_error >= 0 and math.isfinite(self.exponent) and self.norms[0] < math.inf,
             f"{what} has a scale or an error out of range",
         )
+        rungs = all(type(error) is float and error >= 0 for error in self.ladder)
+        require(rungs and len(self.ladder) < self.rank, f"{what} has a ladder that does not fit")
 
     @cached_property
     def shapes(self) -> Sequence[Sequence[int]]:
@@ -163,12 +220,17 @@ class Apply(Product):
 
     @cached_property
     def idle(self) -> tuple[bool, ...]:
-        return tuple(map_distinct(_is_identity, self.cores))
+        return tuple([same and shape[0] == 1 for same, shape in zip(self.passive, self.shapes)])
+
+    @cached_property
+    def passive(self) -> tuple[bool, ...]:
+        return tuple(map_distinct(operators.is_passive, self.cores))
 
     @cached_property
     def norms(self) -> tuple[float, float]:
         """log2 of the cores' norm as an operator, and of their largest entry; both estimates."""
-        return operator_norm(map_distinct(to_numpy, self.cores))
+        cores = [self.cores[k] for k in active_sites([self])]
+        return operator_norm(map_distinct(to_numpy, cores))
 
     @cached_property
     def rough_norm(self) -> float:
@@ -215,14 +277,25 @@ class Apply(Product):
 def _extract_exponent(core: Tensor | Array) -> tuple[Tensor, int]:
     array = to_numpy(core) if isinstance(core, Tensor) else core
     shift = max(math.frexp(np.abs(array).max())[1] - 1, -1000)
-    return from_numpy(array * 2.0**-shift if shift else array), shift
+    return from_numpy(array * 2.0**-shift if shift or not array.flags.writeable else array), shift
 
 
-def _is_identity(core: Tensor) -> bool:
-    if core.shape != (1, d := core.shape[1], d, 1):
-        return False
-    matrix = to_numpy(core)[0, :, :, 0]
-    return int(np.count_nonzero(matrix)) == d and bool((matrix.diagonal() == 1).all())
+def active_sites(steps: Sequence[Apply]) -> list[int]:
+    """The sites that any of `steps` does more than pass over; at least one."""
+    return [k for k, each in enumerate(zip(*[s.passive for s in steps])) if not all(each)] or [0]
+
+
+@functools.lru_cache(maxsize=32)
+def _passive_core(rank: int, d: int, dtype: torch.dtype) -> Tensor:
+    with torch.inference_mode(False):
+        return from_numpy(operators.passive_core(rank, d, numpy_dtype(dtype)))
+
+
+@functools.lru_cache(maxsize=32)
+def _identity(dims: tuple[int, ...], dtype: torch.dtype) -> tuple[list[Any], ...]:
+    """The identity's cores and shapes, and that its sites are passive and idle."""
+    cores = [_passive_core(1, d, dtype) for d in dims]
+    return cores, [core.shape for core in cores], [True] * len(dims), [True] * len(dims)
 
 
 def scaling(dims: Sequence[int], factor: complex) -> list[Step]:

@@ -86,12 +86,17 @@ class Product(Step):
         return dense_product(operator, self.sites[0], vector.to(dtype), exponent)
 
     def cost(self, model: CostModel, rank: int) -> float:
-        return model.product(self.shapes, self.idle, rank) if self.is_stage else 0.0
+        return model.product(self.shapes, self.passive, rank) if self.is_stage else 0.0
 
     @cached_property
     def idle(self) -> tuple[bool, ...]:
         """For each site, whether the operator is known to be the identity there."""
         return (False,) * len(self.shapes)
+
+    @cached_property
+    def passive(self) -> tuple[bool, ...]:
+        """For each site, whether the operator is known to pass over it, at whatever rank."""
+        return self.idle
 
     @cached_property
     def sites(self) -> tuple[Sequence[int], Sequence[int]]:

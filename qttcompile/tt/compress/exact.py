@@ -5,12 +5,15 @@ torch has no pivoted QR, so this runs on the host.
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...backend import native
 from ...backend.arrays import Array, from_numpy, is_tracked, to_numpy
+from ...backend.packed import is_native
 from ...backend.pivoted import PivotedQR, lapack, pivoted_lu
 from ...backend.threads import one_host_thread
 from ..algebra import direct_sum, stack_cores, trim_ranks
@@ -84,6 +87,9 @@ def independent(matrix: Array, tol: float) -> tuple[Array, Array]:
 
     The columns come back at one size, so that the next core's rows show their true weights.
     """
+    if is_native():
+        with suppress(ArithmeticError):
+            return native.sweeps.independent(np.ascontiguousarray(matrix), tol / 4)
     scaled, rows, columns = _equilibrate(matrix)
     kept, mix = _select_columns(scaled, tol / 4)
     top = columns.max() or 1

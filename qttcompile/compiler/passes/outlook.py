@@ -1,0 +1,65 @@
+"""Whether fusing two operators will repay its own time, judged before any of it is spent."""
+
+import math
+from collections.abc import Sequence
+
+from ...ir.fusion import is_kronecker, shared_sites
+from ...ir.steps.apply import Apply
+from ...tt import operators
+from ..cost import MODEL, active_window, compose_seconds, compress_seconds
+
+_PRODUCT_RANK, _LOSSLESS_RANK = 700, 128  # before compression; larger ones take too long
+_PRODUCT_ENTRIES = 2**25  # a quarter of a gigabyte
+# Compression leaves about the greater rank times this power of the lesser. Stencils and wavelets
+# shrink much; the products of users' states and matrices, which are lossless, hardly do.
+_SHRINKS, _LOSSLESS_SHRINKS = 0.2, 0.8
+_LOCAL = 8  # sites; a sweep over so few takes less time than forming any product
+_TOLERATED = 100e-6  # seconds for each use that are spent on a fusion whatever its prospects
+
+
+class Outlook:
+    """The shapes that a product will have, and is expected to have once it is compressed."""
+
+    def __init__(self, first: Apply, second: Apply, state_rank: int) -> None:
+        self.state_rank, self.parts = state_rank, (first, second)
+        self.lossless_only = first.lossless_only or second.lossless_only
+        self.shapes = operators.compose_shapes(second.cores, first.cores)
+        self.rank = max(shape[0] for shape in self.shapes)
+        self.passive = [False] * len(self.shapes)
+        if shared_sites(self.parts):
+            self.passive = list(map(min, first.passive, second.passive))
+        self.active = [shape for shape, skip in zip(self.shapes, self.passive) if not skip]
+        power = _LOSSLESS_SHRINKS if self.lossless_only else _SHRINKS
+        low, high = sorted((first.rank, second.rank))
+        self.expected = self.rank if is_kronecker(first, second) else round(high * low**power)
+
+    def _price(self, rank: int) -> float:
+        shapes = [(min(a, rank), o, i, min(b, rank)) for a, o, i, b in self.shapes]
+        return MODEL.product(shapes, self.passive, self.state_rank)
+
+    def is_worth_compressing(self, uses: int) -> bool:
+        """Given that the product is formed."""
+        saved = self._price(self.rank) - self._price(self.expected)
+        return compress_seconds(self.active) <= uses * (saved + _TOLERATED)
+
+    def is_worth_composing(self, uses: int) -> bool:
+        """With or without compression, whichever is better."""
+        first, second = self.parts
+        budget = _LOSSLESS_RANK if self.lossless_only else _PRODUCT_RANK
+        if self.rank > budget and min(first.rank, second.rank) > 1:
+            return False
+        if sum(map(math.prod, self.shapes)) > _PRODUCT_ENTRIES:
+            return False
+        spent, apart = compose_seconds(self.active), MODEL.steps(self.parts, self.state_rank)
+        if is_kronecker(first, second) or not self.is_worth_compressing(uses):
+            # Nothing is left to hope for, so the product must be cheaper as it stands.
+            return spent <= uses * (apart - self._price(self.rank) + _TOLERATED)
+        saved = apart - self._price(self.expected)
+        return spent + compress_seconds(self.active) <= uses * (max(saved, 0) + _TOLERATED)
+
+
+def could_pay(run: Sequence[Apply], uses: int) -> bool:
+    """False where a glance shows that judging each pair of `run` would be a waste of time."""
+    if uses > 1:
+        return True
+    return any(len(active_window(step.passive)) > _LOCAL for step in run)
