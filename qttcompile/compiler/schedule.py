@@ -19,6 +19,7 @@ from ..ir.steps.move import Move
 from ..ir.steps.oversized import overflow
 from ..tt.operators import identity
 from .cost import MODEL
+from .passes.filters import filters
 from .passes.fuse import Fuser
 from .passes.hoist import hoist
 from .passes.layers import layers
@@ -28,7 +29,9 @@ from .passes.powers import powers, write_out
 from .report import Report, count_gates, make_report
 from .unscheduled import Unscheduled
 
-REWRITES: list[Callable[[Graph[Gate]], Graph[Gate]]] = [powers, merge, layers, hoist]
+REWRITES: list[Callable[[Graph[Gate]], Graph[Gate]]] = [powers, merge, filters, layers, hoist]
+# Layers only prepare for fusion, which seldom pays in one run. A filter takes about four to repay.
+_RUNS_TO_PAY: dict[object, int] = {layers: 2, filters: 4}
 Notes = list[tuple[str, str]]  # for the report: what each pass did
 
 
@@ -48,8 +51,7 @@ class Scheduler:
 
     def __init__(self, optimize: bool, state_rank: int, rank_limit: int, runs: int) -> None:
         self.optimize, self.state_rank, self.limit = optimize, state_rank, rank_limit
-        # Layers only prepare for fusion, which seldom pays in one run.
-        self.rewrites = [each for each in REWRITES if runs > 1 or each is not layers]
+        self.rewrites = [each for each in REWRITES if runs >= _RUNS_TO_PAY.get(each, 1)]
         self.fuser = Fuser(state_rank, rank_limit, runs, always=not optimize)
         self.known: dict[tuple[Gate, Layout, int], Lowered] = {}
 

@@ -60,7 +60,6 @@ class Fourier(Primitive):
         return {**axes, **{name: _spectral(self._axis(axes, name)) for name in self.axes}}
 
     def _lower_(self, layout: Layout, context: Context) -> Lowered:
-        power = -1 - _POWERS[self.norm] if self._inverted else _POWERS[self.norm]
         steps: list[Step] = []
         for name in self.axes:
             axis = named_axes(layout)[name]
@@ -69,11 +68,21 @@ class Fourier(Primitive):
                 layout = refactored(old, axis)
                 steps += route(old, layout, context.rank_limit)
             if is_padded(axis):
-                found, layout = _by_matrix(layout, axis, self._inverted, power)
+                found, layout = _by_matrix(layout, axis, self._inverted, self._power_())
             else:
-                found, layout = _by_interpolation(layout, axis, self._inverted, power)
+                ordered = sort_digits(layout, [name])
+                step, after = self._operator_(ordered, axis)
+                found, layout = [*moves(layout, ordered), step], after
             steps += found
         return steps, layout
+
+    def _power_(self) -> float:
+        """The power of the size by which it scales."""
+        return -1 - _POWERS[self.norm] if self._inverted else _POWERS[self.norm]
+
+    def _operator_(self, ordered: Layout, axis: Axis) -> tuple[Apply, Layout]:
+        """The transform of an axis without padding whose digits are in order."""
+        return _by_interpolation(ordered, axis, self._inverted, self._power_())
 
     def _label_(self) -> str:
         return "Fourier⁻¹" if self._inverted else "Fourier"
@@ -106,13 +115,15 @@ def _smooth_neighbours(size: int) -> tuple[int, int]:
     return below, above
 
 
-def _by_interpolation(layout: Layout, axis: Axis, inverted: bool, power: float) -> Lowered:
+def _by_interpolation(
+    ordered: Layout, axis: Axis, inverted: bool, power: float
+) -> tuple[Apply, Layout]:
     inner = [1, *[_NODES] * (len(axis.bases) - 1), 1]
     largest = max(a * base**2 * b for a, base, b in zip(inner, axis.bases, inner[1:]))
     cure = "Reorder the axis to smaller bases"
     check_limit("dense_limit", 16 * largest, "building it needs {} entries", cure)
-    ordered, new = sort_digits(layout, [axis.name]), _spectral(axis)
-    axes = [new if other == axis else other for other in layout.axes]
+    new = _spectral(axis)
+    axes = [new if other == axis else other for other in ordered.axes]
     result = relabel(ordered, axes, dict(zip(axis, reversed(tuple(new)))))
     widest = (_NODES * max(site_dims(ordered))) ** 2 * (max(site_dims(ordered)) > max(axis.bases))
     check_limit(
@@ -125,7 +136,7 @@ def _by_interpolation(layout: Layout, axis: Axis, inverted: bool, power: float) 
     bonds = sum(len(core) == _NODES for core in cores)
     if step.rank == _NODES:
         step = step.changed(ladder=tuple((bonds * _basis()[2]).tolist()))
-    return [*moves(layout, ordered), step], result
+    return step, result
 
 
 @functools.cache

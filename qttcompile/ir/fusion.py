@@ -117,7 +117,8 @@ def compose_operators(first: Apply, second: Apply, compress: bool = True) -> App
     errors = first.operator_error, second.operator_error
     inherited = sum(errors) if first is second else math.hypot(*errors)
     error = math.hypot(own, inherited * 2**lost)
-    return both.changed(gates=_credit([first, second]), operator_error=error)
+    normwise = first.normwise or second.normwise
+    return both.changed(gates=_credit([first, second]), operator_error=error, normwise=normwise)
 
 
 def add_operators(terms: Sequence[Apply]) -> Apply:
@@ -143,7 +144,7 @@ def add_operators(terms: Sequence[Apply]) -> Apply:
         )
         error = result.operator_error + max(small.operator_error, large.operator_error)
         result = result.changed(operator_error=error)
-    return result.credited(_credit(terms))
+    return result.changed(gates=_credit(terms), normwise=any(term.normwise for term in terms))
 
 
 def one_operator(steps: Sequence[Step], dims: Sequence[int]) -> Apply:

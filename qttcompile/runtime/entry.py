@@ -28,7 +28,8 @@ from .program import Program
 _CACHED_PROGRAMS, _CACHED_ENTRIES = 32, 2**25
 _programs: OrderedDict[Hashable, "_Cached"] = OrderedDict()
 _lock = threading.Lock()
-# A circuit that has come back this often is compiled again, for this many runs.
+# A circuit that has come back this often is compiled again, for this many runs. So is at once one
+# that may not truncate, where the ranks of stages that are left apart multiply.
 _FAMILIAR, _EXPECTED_RUNS = 32, 200
 _USUAL_RANK, _HIGH_RANK = 32, 128  # the ranks that `run` plans for; few, so that plans are shared
 
@@ -108,11 +109,12 @@ def run(circuit: Gate, state: Any, tol: float | None = None, max_rank: int | Non
     # The key is the built-in gates, by value: they cannot change, whatever the user's own do.
     flat = Circuit(*circuit._flatten_(named_axes(layout))[0])
     high = isinstance(state, State) and max(state.ranks, default=1) >= _HIGH_RANK
-    key = (flat, layout, settings.rank_limit, high)
+    exact = max_rank is None and isinstance(tol, int | float) and not tol
+    key = (flat, layout, settings.rank_limit, high, exact)
     with _lock:
         found = _programs.pop(key, None)
     if found is None or found.calls == _FAMILIAR:
-        rank, runs = _HIGH_RANK if high else _USUAL_RANK, _EXPECTED_RUNS if found else 1
+        rank, runs = _HIGH_RANK if high else _USUAL_RANK, _EXPECTED_RUNS if found or exact else 1
         with _compiling():
             plan = Scheduler(True, rank, settings.rank_limit, runs).schedule(
                 list(flat), layout, None

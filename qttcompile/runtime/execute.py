@@ -63,7 +63,7 @@ class Runner:
         if len(self.steps) == 1 and isinstance(step := self.steps[0], Product) and step.is_stage:
             return step.multiply(cores, goal.leaving(1, _GROWTH * step.error / 2))
         floor, roomy = 2 * sweep_roundoff(dtype_of(cores), len(cores)), _roomy(goal)
-        last = Truncation(_LAST * goal.tol, goal.max_rank)
+        last = goal.leaving(_LAST, _GROWTH * self.error / 2)
         # Shared in line, so it holds if errors add up so. Mostly that leaves room to magnify them.
         tol = _INHERITED * goal.tol / max(len(self.leaves), 2)
         for _ in range(_ATTEMPTS):

@@ -148,7 +148,7 @@ class Fuser:
                 for chain in (best, *hopeful)
                 if (both := self.pair(chain.last, step, self.runs))
             ]
-            plans = longer if self.always and longer else [cut, *longer]
+            plans = longer if self.always and longer else [*longer, cut]
             best = min(plans, key=lambda chain: chain.total)
             best.behind, slack = 0, 3 * (cut.total - cut.spent) + best.total - best.spent
             alive = [

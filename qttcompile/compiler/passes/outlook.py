@@ -14,7 +14,8 @@ _PRODUCT_ENTRIES = 2**25  # a quarter of a gigabyte
 # shrink much; the products of users' states and matrices, which are lossless, hardly do.
 _SHRINKS, _LOSSLESS_SHRINKS = 0.2, 0.8
 _LOCAL = 8  # sites; a sweep over so few takes less time than forming any product
-_TOLERATED = 100e-6  # seconds for each use that are spent on a fusion whatever its prospects
+# Spent on a fusion for each use, whatever its prospects: seconds, and a share of the pair's time.
+_TOLERATED, _TOLERATED_SHARE = 100e-6, 0.05
 
 
 class Outlook:
@@ -32,6 +33,8 @@ class Outlook:
         power = _LOSSLESS_SHRINKS if self.lossless_only else _SHRINKS
         low, high = sorted((first.rank, second.rank))
         self.expected = self.rank if is_kronecker(first, second) else round(high * low**power)
+        self.apart = MODEL.steps(self.parts, state_rank)
+        self.tolerated = _TOLERATED + _TOLERATED_SHARE * self.apart * (not self.lossless_only)
 
     def _price(self, rank: int) -> float:
         shapes = [(min(a, rank), o, i, min(b, rank)) for a, o, i, b in self.shapes]
@@ -40,7 +43,7 @@ class Outlook:
     def is_worth_compressing(self, uses: int) -> bool:
         """Given that the product is formed."""
         saved = self._price(self.rank) - self._price(self.expected)
-        return compress_seconds(self.active) <= uses * (saved + _TOLERATED)
+        return compress_seconds(self.active) <= uses * (saved + self.tolerated)
 
     def is_worth_composing(self, uses: int) -> bool:
         """With or without compression, whichever is better."""
@@ -50,12 +53,12 @@ class Outlook:
             return False
         if sum(map(math.prod, self.shapes)) > _PRODUCT_ENTRIES:
             return False
-        spent, apart = compose_seconds(self.active), MODEL.steps(self.parts, self.state_rank)
+        spent, apart = compose_seconds(self.active), self.apart
         if is_kronecker(first, second) or not self.is_worth_compressing(uses):
             # Nothing is left to hope for, so the product must be cheaper as it stands.
-            return spent <= uses * (apart - self._price(self.rank) + _TOLERATED)
+            return spent <= uses * (apart - self._price(self.rank) + self.tolerated)
         saved = apart - self._price(self.expected)
-        return spent + compress_seconds(self.active) <= uses * (max(saved, 0) + _TOLERATED)
+        return spent + compress_seconds(self.active) <= uses * (max(saved, 0) + self.tolerated)
 
 
 def could_pay(run: Sequence[Apply], uses: int) -> bool:

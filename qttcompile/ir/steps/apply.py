@@ -52,6 +52,7 @@ class Apply(Product):
     # For a multiple of a unitary whose widest bonds are sorted by weight: the relative errors of
     # dropping their last 1, 2, ... directions. A call drops as many as its tol allows.
     ladder: tuple[float, ...] = ()
+    normwise: bool = False  # its error may fall on any input, whatever the operator does to that
     kind = "operator"
     form = {
         "cores": [str],
@@ -112,7 +113,7 @@ class Apply(Product):
             growth = result.roundoff_error / sweep_roundoff(dtype_of(cores), len(self.cores))
             cause = OPERATOR_ERROR if worst(growth) < _MAGNIFIED else ""
             result.add_error(growth * self.operator_error, cause)
-            if self.entry_error and result.log_norm is not None:
+            if (self.entry_error or self.normwise) and result.log_norm is not None:
                 self._count_dropped(result, rough_log_norm(cores), result.log_norm)
         return result
 
@@ -157,8 +158,11 @@ class Apply(Product):
         """What compression dropped leaves no trace in the sweep, but is bounded by the norms."""
         lost = math.log2(self.operator_error) + before - np.maximum(after, -1e9)
         known = np.maximum(result.roundoff_error, 1e-300)
+        if self.normwise:
+            error = np.exp2(np.minimum(lost + self.rough_gain, 0)) * (before > -math.inf)
+            result.add_error(error, _DROPPED)
         # The norm is at hand, and the typical gain, which is no larger, is measured only if needed.
-        if worst(lost + self.rough_gain - np.log2(known)) > math.log2(_MAGNIFIED):
+        elif worst(lost + self.rough_gain - np.log2(known)) > math.log2(_MAGNIFIED):
             error = np.exp2(np.minimum(lost + self.typical_gain, 0))
             result.add_error(error * (error > _MAGNIFIED * known), _DROPPED)
 
@@ -188,6 +192,7 @@ class Apply(Product):
             "sizes": [size if math.isfinite(size) else None for size in norms],
             "idle": list(self.idle),
             **({"ladder": list(self.ladder)} if self.ladder else {}),
+            **({"normwise": True} if self.normwise else {}),
         }
 
     @classmethod
@@ -197,7 +202,8 @@ class Apply(Product):
         cores = [tensors[name] for name in record["cores"]]
         ladder = record.get("ladder", [])
         require(isinstance(ladder, list), "an operator's ladder is not a list")
-        step = cls(cores, record["exponent"], record["delicate"], record["slack"], tuple(ladder))
+        fields = record["exponent"], record["delicate"], record["slack"], tuple(ladder)
+        step = cls(cores, *fields, normwise=bool(record.get("normwise")))
         norms = tuple(-math.inf if size is None else size for size in record["sizes"])
         return step.changed(norms=norms, idle=tuple(record["idle"]))  # so that no core is read
 
