@@ -192,10 +192,14 @@ def dmrg(
     mpo: list[Array],
     norm: float,
     starts: list[Vector],
+    hints: list[Vector],
     errors_of: Estimate,
     tol: float,
 ) -> tuple[Array, list[Vector], Array]:
-    """The least eigenvalues, their vectors and the norms of their residuals."""
+    """The least eigenvalues, their vectors and the norms of their residuals.
+
+    The first sweep's bases also hold the `hints`.
+    """
     operator, count, fine = Map(mpo), len(starts), 1e-3
 
     def update(local: Local, _: Array, start: Array) -> Array:
@@ -205,10 +209,9 @@ def dmrg(
             return np.asarray(scipy.linalg.eigh(matrix, subset_by_index=wanted)[1])
         return _block_lanczos(local, start)
 
-    vectors, residuals, best, stalled = starts, starts, math.inf, 0
+    vectors, best, stalled = starts, math.inf, 0
+    guide = Vector.of(space.exact_sum(hints))
     for _ in progress(range(_MOST_SWEEPS), "eigsh"):
-        rank = max(v.rank for v in vectors)
-        guide = _guide(residuals, rank, space)
         vectors = _sweep(mpo, guide, vectors, guide, update, fine, space)
         vectors = [space.add([v], 0.1 * fine) for v in vectors]
         images = [space.apply(operator, v, FINEST) for v in vectors]
@@ -222,6 +225,7 @@ def dmrg(
         best = min(best, error)
         if error <= tol or stalled > _PATIENCE or space.capped:
             break
+        guide = _guide(residuals, max(v.rank for v in vectors), space)
         wanted = sizes.min() * max(math.sqrt(tol / error), 0.01)
         fine = max(min(fine, 0.3 * wanted / norm / math.sqrt(len(mpo))), _FINEST)
     return values, vectors, sizes

@@ -38,7 +38,7 @@ from .results import (
     solving,
 )
 from .separable import split_floor
-from .starts import rough_start, smooth_start, stencil_starts
+from .starts import point_starts, rough_start, smooth_start, stencil_starts
 from .stencil import Stencil
 from .vectors import EPS, FINEST, Vector, real_part
 
@@ -150,12 +150,7 @@ def _attempts(
             return
     if system.is_structured:
         yield _structured(system, count, starts, tol)
-    if (
-        system.size > SMALL
-        and system.stiffness * EPS < 1
-        or not system.is_structured
-        and system.size > SMALL
-    ):
+    if system.size > SMALL and (system.stiffness * EPS < 1 or not system.is_structured):
         yield _general(system, count, starts, tol)
     if SMALL < system.size <= LARGEST_DENSE:
         yield _dense(system, count)
@@ -227,8 +222,9 @@ def _general(system: LinearOperator, count: int, starts: list[Vector], tol: floa
         )
 
     mpo = pad_diagonal(whole.mpo, system.layout, 4 * whole.norm)
+    points = point_starts(system, whole.mpo, count + 1)
     values, vectors, residuals = dmrg(
-        space, mpo, whole.norm or 1.0, starts, relative_error, 0.7 * tol
+        space, mpo, whole.norm or 1.0, starts, points, relative_error, 0.7 * tol
     )
     errors, angles = estimate(values, residuals, count)
     found = [vector.unit().with_error(angle) for vector, angle in zip(vectors, angles)]

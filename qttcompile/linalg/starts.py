@@ -7,15 +7,21 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..axes.layout import named_axes, site_dims
-from ..backend.arrays import from_numpy
+from ..backend.arrays import Array, from_numpy, to_numpy
+from ..cross.extrema import find_peak
+from ..gates.stencils.cores import side_by_side
 from ..ir.masks import zero_padding
 from ..trains.state import State
 from ..trains.train import cores_of
+from ..tt.apply.product import multiply_cores
+from ..tt.budget import Truncation
 from .operator import LinearOperator
 from .splitting import exponentiate, largest_value
 from .stencil import Stencil
-from .vectors import FINEST, Vector, inner
+from .vectors import FINEST, Vector, inner, real_part
 
+_COLUMNS = Truncation(FINEST, 32)  # a needle is tiny in norm, but adds little to the ranks
+_NODES = 256  # in the search for a peak, which need not prove that it found the highest
 _GUESS = 16  # a guess is smoothed this much less than a wave
 _KINETIC = 0.6  # a harmonic well's ground state is the window whose share is a quarter
 
@@ -26,6 +32,27 @@ def rough_start(system: LinearOperator, seed: int) -> Vector:
     ranks = [1, *[2] * (len(dims) - 1), 1]
     cores = [generator.normal(size=s) / math.sqrt(2 * s[1]) for s in zip(ranks, dims, ranks[1:])]
     return Vector.of(zero_padding([from_numpy(core) for core in cores], system.layout)).unit()
+
+
+def point_starts(system: LinearOperator, mpo: list[Array], count: int) -> list[Vector]:
+    """Unit vectors at the points where the operator's columns pull down the most.
+
+    A sweep sees only what its bases hold, so it would never find a well of a few points.
+    """
+    space, mask = system.space, [to_numpy(core) for core in system.ones.cores]
+    unit = [np.eye(core.shape[1])[None, :, :, None] for core in mpo]
+    shifted = side_by_side(mpo, unit)
+    shifted[0] = np.tensordot([[1 / (system.whole.norm or 1), -1]], shifted[0], 1)
+    flat = [from_numpy(core.reshape(len(core), -1, core.shape[-1])) for core in shifted]
+    squares = multiply_cores([c.conj().resolve_conj() for c in flat], flat, _COLUMNS).cores
+    summed = [c.unflatten(1, core.shape[1:3]).sum(1) for c, core in zip(squares, mpo)]
+    columns, found = Vector.of(real_part(summed)), list[Vector]()
+    for _ in range(count):
+        peak = find_peak([to_numpy(core) for core in columns.cores], mask, 1, _NODES, 1.0)
+        point = [np.eye(c.shape[1])[None, d, :, None] for c, d in zip(mpo, peak.digits)]
+        found.append(Vector([from_numpy(core) for core in point], 1.0))
+        columns = Vector.of(space.exact_sum([columns, found[-1] * -(peak.value + 1)]))
+    return found
 
 
 def smooth_start(system: LinearOperator, seed: int, stretch: float = 1.0) -> Vector:
@@ -63,10 +90,10 @@ def find_window(
     energy, least = 2.0 ** math.ceil(math.log2(largest)), kinetic
     trial = exponentiate(space, potential * (-1 / energy), system.ones, 1.0).unit()
     while energy > least and not space.capped:
-        smooth = trial
+        smooth, shift = trial, 8.0 ** math.ceil(math.log2(energy) / 3)  # one resolvent for three
         for part in parts:
-            smooth = space.apply(part.resolvent(energy), smooth, 1e-4) * energy
-        share = 1 / max(abs(inner(trial, smooth)), 1e-9) - 1
+            smooth = space.apply(part.resolvent(shift), smooth, 1e-4) * shift
+        share = (1 / max(abs(inner(trial, smooth)), 1e-9) - 1) * shift / energy
         if share * count ** (1 / len(parts)) > _KINETIC * len(parts):
             break
         window, kinetic = trial, max(share * energy / len(parts), least)

@@ -9,7 +9,7 @@ from ..common.errors import InputError
 from ..gates.stencils.rational import Exact, exact, magnitude, nearest, reciprocal
 from .krylov import gmres
 from .operator import LinearOperator
-from .results import Attempt
+from .results import SOLVER_SHARE, Attempt
 from .separable import Separable, split_floor
 from .stencil import Stencil
 from .vectors import FINEST, Vector, total
@@ -58,6 +58,17 @@ def orient(stencils: Sequence[Stencil], constant: Exact) -> Oriented:
     return max(found, key=lambda option: option.low)
 
 
+def is_quick(system: LinearOperator) -> bool:
+    """Whether the methods here beat sweeps. On several axes, that needs a Hermitian sum."""
+    if len(system.stencils) < 2:
+        return True
+    if not system.is_stencil_sum:
+        return False
+    form = orient(system.stencils, system.constant)
+    definite = form.low > 0 and all(part.is_hermitian for part in form.parts)
+    return definite or bool(_semidefinite(system, form.phase))
+
+
 def structured_attempts(
     system: LinearOperator, b: Vector, tol: float, start: Vector | None
 ) -> Iterator[Attempt]:
@@ -90,7 +101,7 @@ def _one_axis(system: LinearOperator, stencil: Stencil, b: Vector, tol: float) -
 
 
 def _check_range(outside: Vector, b: Vector, tol: float) -> None:
-    if outside.norm > max(CONSISTENT, 20 * tol) * b.norm:
+    if outside.norm > max(CONSISTENT, tol / SOLVER_SHARE) * b.norm:
         raise inconsistent(outside.norm / b.norm)
 
 

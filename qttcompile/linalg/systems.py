@@ -1,5 +1,6 @@
 """`solve`, and its choice of a method."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -28,7 +29,7 @@ from .results import (
     solver_tol,
     solving,
 )
-from .structured import CONSISTENT, inconsistent, structured_attempts
+from .structured import CONSISTENT, inconsistent, is_quick, structured_attempts
 from .vectors import EPS, FINEST, Map, Vector
 
 _CONDITION = (
@@ -40,6 +41,7 @@ _STALLED = (
     "the iteration did not converge, or the operator is too ill-conditioned for a small residual "
     "to prove more. Pass a better guess, use a coarser grid, or raise tol"
 )
+_SWEEP_NOISE = 100 * EPS  # times the condition: the least error that AMEn reliably proves
 _APART = 1e-10  # of the largest singular value: far above what rounding leaves of a zero
 _FAR = 300  # bits between a guess and the right-hand side, past which their squares overflow
 _SQUARED_RANK = 12  # of an operator whose normal equations are still cheap to sweep
@@ -117,12 +119,14 @@ def _attempts(
     exact = system.is_stencil_sum and len(system.stencils) < 2
     if system.size <= SMALL and not exact:
         yield _dense(system, b)
+    general = _general(system, b, tol, start) if system.size > SMALL else iter(())
     if exact or system.is_structured:
+        if system.stiffness * _SWEEP_NOISE < tol and not is_quick(system):
+            yield from itertools.islice(general, 1)
         yield from structured_attempts(system, b, tol, start)
         if exact or (system.size > SMALL and system.stiffness * EPS > 1):
             return
-    if system.size > SMALL:
-        yield from _general(system, b, tol, start)
+    yield from general
     if SMALL < system.size <= LARGEST_DENSE:
         yield _dense(system, b)
 

@@ -28,6 +28,7 @@ EPS = 2.0**-52
 FINEST = 2e-14  # a finer truncation would spend ranks on rounding error
 _COARSEST = 0.03  # a coarser one could lose the direction of a vector
 _WORKING_RANK = 256  # without max_rank; a sweep takes about a second from here
+_FAR = 1e50  # a larger factor joins the cores, or products of both would overflow
 _SUMMED_RANK = 160  # longer sums are rounded in parts, since a sweep costs the cube of the rank
 
 
@@ -55,7 +56,10 @@ class Vector:
     def __mul__(self, factor: complex) -> Vector:
         whole, size = self.factor * factor, float(abs(factor))
         whole = complex(whole) if whole.imag else float(whole.real)
-        return Vector(self.unscaled, self.norm * size, self.error * size if size else 0.0, whole)
+        found = Vector(self.unscaled, self.norm * size, self.error * size if size else 0.0, whole)
+        if whole and not 1 / _FAR < abs(whole) < _FAR:
+            return Vector(found.cores, found.norm, found.error)
+        return found
 
     def unit(self) -> Vector:
         """The multiple of norm 1, unless it is zero."""

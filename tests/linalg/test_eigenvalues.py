@@ -96,6 +96,26 @@ def test_the_ising_chain_against_free_fermions():
     assert float(eigsh(-bonds - field * flips, x)[0]) == pytest.approx(want, rel=1e-10)
 
 
+def test_wells_of_one_point_are_found():
+    x = qtt.Layout.serial(qtt.Axis("x", 2**20))
+    wells = smooth(x) - 5 * qtt.State.delta(x, 123456) - 7 * qtt.State.delta(x, 999999)
+    values, _ = eigsh(qtt.Multiply(wells), x, 2)
+    assert np.allclose(values, np.sort(flat(wells))[:2], rtol=1e-10)
+    mask = qtt.Mask(qtt.indices("x")[0] == 123456)
+    hop = mask @ qtt.Shift("x", -77777) + qtt.Shift("x", 77777) @ mask
+    pair = np.diag(flat(smooth(x))[[123456, 201233]]) + 9 * np.eye(2)[::-1]
+    values, _ = eigsh(qtt.Multiply(smooth(x)) + 9 * hop, x)
+    assert float(values) == pytest.approx(np.linalg.eigvalsh(pair)[0], rel=1e-10)
+
+
+def test_a_deep_potential_that_is_least_at_an_end():
+    x = qtt.Layout.serial(qtt.Axis("x", 2500))
+    potential, scale = -1e5 * smooth(x, 3), 2501.0**2
+    want = scipy.linalg.eigvalsh_tridiagonal(flat(potential) + 2 * scale, np.full(2499, -scale))
+    values, _ = eigsh(qtt.Multiply(potential) - laplace("x", 2500), x, 2, 1e-8)
+    assert np.allclose(values, want[:2], rtol=1e-8)
+
+
 def test_a_guess_gives_the_precision_and_cannot_hide_the_ground_state():
     x = qtt.Axis("x", 2**20)
     excited = qtt.State.sin(x, 2 * np.pi / (2**20 + 1), 2 * np.pi / (2**20 + 1)).to(torch.float32)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import qttcompile as qtt
-from qttcompile.linalg import solve
+from qttcompile.linalg import solve, systems
 from tests.equations import (
     ONE,
     check,
@@ -19,7 +19,11 @@ from tests.equations import (
 )
 from tests.reference import STYLES, arranged
 
-pytestmark = pytest.mark.usefixtures("no_dense")
+
+@pytest.fixture(autouse=True)
+def no_sweeps(no_dense, monkeypatch):
+    """The methods for fine grids, on grids small enough to check."""
+    monkeypatch.setattr(systems, "is_quick", lambda system: True)
 
 
 @pytest.mark.parametrize("bits", [10, 25, 40, 60])
@@ -88,7 +92,7 @@ def test_a_singular_operator_gives_the_least_norm(shape, boundary):
     b = smooth(layout) - smooth(layout).mean()
     check(solve(operator, b, 1e-6), np.linalg.pinv(matrix, 1e-10) @ flat(b), 1e-6)
     with pytest.raises(ValueError, match="singular.*mean"):
-        solve(operator, b + 0.01)
+        solve(operator, b + 0.01, 1e-3)
 
 
 def test_periodic_poisson_on_a_huge_grid():

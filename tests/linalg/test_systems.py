@@ -9,7 +9,7 @@ import torch
 
 import qttcompile as qtt
 from qttcompile.linalg import solve
-from tests.equations import ONE, check, distance, flat, laplace, second_difference, smooth
+from tests.equations import ONE, check, distance, flat, kron_sum, laplace, second_difference, smooth
 
 X = qtt.Layout.serial(qtt.Axis("x", 96))
 WEIGHT = smooth(X, 1) + 2
@@ -48,6 +48,14 @@ def test_variable_coefficients_on_a_padded_axis():
     a = flat(weight) * (n + 1) ** 2
     bands = [-np.roll(a, 1), 1 + 2 * a, -np.roll(a, -1)]
     check(u, scipy.linalg.solve_banded((1, 1), bands, np.ones(n)), 1e-5)
+
+
+def test_an_indefinite_sum_on_a_coarse_grid(no_dense):
+    layout = qtt.Layout.serial(qtt.Axis("x", 30), qtt.Axis("y", 24))
+    operator = 0.1 * ONE + sum(qtt.Derivative(name, 2, boundary="zero") for name in "xy")
+    matrix = kron_sum(second_difference(30), second_difference(24)) + 0.1 * np.eye(720)
+    want = np.linalg.solve(matrix, flat(smooth(layout)))
+    check(solve(operator, smooth(layout), 1e-8), want, 1e-8)
 
 
 def test_programs_and_mpos(no_dense):

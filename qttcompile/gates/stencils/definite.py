@@ -92,16 +92,13 @@ def lower_bound(band: Band, slack: Fraction, share: Fraction = Fraction(0)) -> F
         (row.get(i, 0).real, sum(magnitude(v) for j, v in row.items() if j != i)) for i, row in rows
     ]
     low, high = Fraction(min(c - r for c, r in discs)), Fraction(min(c for c, _ in discs))
-    step = slack
+    # The answer is mostly near zero, one level above that, or near the bound so far.
+    step, level = slack, level_spacing(band)
+    guesses = [-slack, *[level - slack / 2, level + slack / 2] * (level > 2 * slack)]
     while high - low > max(slack, share * low):
-        # The answer is mostly near the bound so far or near zero, so steps grow from those.
-        if low < -slack < high:
-            trial = -slack
-        else:
-            trial, step = (
-                min(low + step, (low + high) / 2),
-                2 * step * max(step / slack, Fraction(1)),
-            )
+        if (trial := next((guess for guess in guesses if low < guess < high), None)) is None:
+            trial = min(low + step, (low + high) / 2)
+            step *= 2 * max(step / slack, Fraction(1))
         if is_positive(band.shifted(-trial)):
             low = trial
         else:
