@@ -12,7 +12,8 @@ from .compiler.export import to_graph
 from .drawing.draw import draw
 from .factorizer.predicate import Predicate, indices
 from .gates.affine import Affine, Flip, Shift
-from .gates.convolve import Convolve, Derivative
+from .gates.convolve import Convolve
+from .gates.derivative import Derivative
 from .gates.fftshift import FFTShift
 from .gates.filter import Filter
 from .gates.fourier import Fourier

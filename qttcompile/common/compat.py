@@ -22,9 +22,13 @@ _MODULES = {
     "indices.axis": "axes.axis",
     "indices.layout": "axes.layout",
 }
+_CLASSES = {("gates.convolve", "Derivative"): "gates.derivative"}  # out of modules that remain
 
 
 def alias_modules() -> None:
-    """Make each moved module importable under its old name too."""
+    """Make each moved module and class importable under its old name too."""
+    for (old, name), new in _CLASSES.items():
+        before, after = (importlib.import_module(f"{_PACKAGE}.{each}") for each in (old, new))
+        setattr(before, name, getattr(after, name))
     for old, new in _MODULES.items():
         sys.modules[f"{_PACKAGE}.{old}"] = importlib.import_module(f"{_PACKAGE}.{new}")

@@ -1,8 +1,7 @@
-"""Convolutions, and the finite differences that are made of them."""
+"""Convolutions."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +12,13 @@ from ..axes.placement import place
 from ..axes.resize import resize_axis
 from ..axes.window import FEW_POINTS, step_residue
 from ..backend.arrays import Array
-from ..common.arguments import integer, option, real
+from ..common.arguments import option
 from ..common.errors import InputError, LayoutError
 from ..factorizer.factorizer import in_range
 from ..factorizer.predicate import Expression, Predicate, all_of, any_of, index
 from ..ir.fusion import product_error
 from ..ir.graph import Support
 from ..ir.relation import old_and_new, relation, tap_name
-from ..ir.steps.apply import Apply
 from ..ir.steps.base import Lowered
 from ..ir.weights import weigh_by_array, weigh_by_train
 from ..trains.state import State
@@ -28,16 +26,13 @@ from ..trains.train import cores_of
 from .gate import Context, Gate, Merged
 from .inverse import invert_stencil
 from .primitive import Primitive
-from .stencils.differences import central_weights
 from .stencils.rational import Exact, exact
 from .stencils.sums import StencilSum, add
-from .values import Held, axis_name, axis_names, hold_array, hold_train, per_axis
+from .values import Held, axis_names, hold_array, hold_train, per_axis
 
 _MERGED = 256  # entries past which kernels are left for the operators to fuse
-_EXACT_TAPS = 2**12  # the largest common denominator of taps that are made whole
 _MOST_TAPS = 130  # in exact arithmetic, where each costs microseconds; the widest derivative fits
 _ENDS = {"same": "zero", "circular": "periodic", "reflect": "reflect"}  # the last is Derivative's
-_WIDEST = 128  # order plus accuracy of a derivative
 
 
 class Stencil(NamedTuple):
@@ -193,9 +188,19 @@ class Convolve(Circulant):
         parts = [StencilSum.of(name, sizes[name], own, ends) for name, own in zip(self.axes, taps)]
         return add([1] * len(parts), parts)
 
+    def _merge_earlier_(self, earlier: Gate, axes: Axes) -> Merged:
+        """A cyclic shift only moves the origin, whatever the kernel."""
+        shift = earlier._stencil_() if isinstance(earlier, Circulant) else None
+        if not (shift and self._support_().family and {*shift.names} <= {*self.axes}):
+            return None
+        if shift.kernel.size > 1 or shift.kernel.dtype.kind == "c" or shift.kernel.item() != 1:
+            return None
+        by = shift.over(self.axes).origin
+        return self._with(origin=tuple(a + b for a, b in zip(self._origins(), by))), 0.0
+
     def _merge_(self, later: Gate, axes: Axes) -> Merged:
         if not (isinstance(later, Convolve) and self.mode == later.mode == "full"):
-            return super()._merge_(later, axes)
+            return super()._merge_(later, axes) or self._merge_earlier_(later, axes)
         first, second = self._taps(), later._taps()
         if first is None or second is None or self.axes != later.axes:
             return None
@@ -267,82 +272,3 @@ class Convolve(Circulant):
     def _label_(self) -> str:
         shape = "×".join(map(str, self.kernel.shape))
         return f"Convolve({shape})" if len(shape) < 14 else "Convolve"
-
-
-class Derivative(Circulant):
-    """The central difference for the `order`-th derivative, with error O(`spacing**accuracy`).
-
-    Beyond its ends the array is taken to repeat for `boundary="periodic"`, to be zero for "zero",
-    and to be mirrored for "reflect", as by `np.pad(mode="symmetric")`.
-    """
-
-    axis: str
-    order: int
-    spacing: float
-    accuracy: int
-    boundary: str
-    _convolution: Convolve
-
-    def __init__(
-        self,
-        axis: str,
-        order: int = 1,
-        spacing: float = 1.0,
-        accuracy: int = 2,
-        boundary: str = "periodic",
-    ) -> None:
-        self._set(
-            axis=axis_name(axis, "Derivative"),
-            order=integer(order, "Derivative: order", 0),
-            spacing=real(spacing, "Derivative: spacing"),
-            accuracy=integer(accuracy, "Derivative: accuracy", 2),
-            boundary=option(boundary, "Derivative: boundary", ("periodic", "zero", "reflect")),
-        )
-        if self.accuracy % 2 or self.order + self.accuracy > _WIDEST:
-            raise InputError(
-                f"Derivative: accuracy must be even, and order + accuracy at most {_WIDEST}; "
-                f"got order={order}, accuracy={accuracy}"
-            )
-        if not self.spacing or abs(self.order * math.log10(abs(self.spacing))) > 200:
-            raise InputError(
-                f"Derivative: spacing**order must lie within 1e±200, got spacing={spacing}"
-            )
-        unit = Fraction(self.spacing) ** -self.order
-        taps = [float(w * unit) for w in reversed(central_weights(self.order, self.accuracy))]
-        self._set(_convolution=Convolve._with_ends_(self.axis, taps, self.boundary))
-
-    def inverse(self) -> Gate:
-        """The exact inverse. A derivative has one only with zero ends."""
-        if self.order and self.boundary != "zero":
-            self._no_inverse(
-                "it is zero on constants. Add a multiple of Circuit(), or use linalg.solve"
-            )
-        return super().inverse()
-
-    def _stencils_(self, sizes: Mapping[str, int]) -> StencilSum | None:
-        weights, unit = (
-            central_weights(self.order, self.accuracy),
-            Fraction(self.spacing) ** -self.order,
-        )
-        taps = {k: w * unit for k, w in enumerate(weights, -(len(weights) // 2))}
-        return StencilSum.of(self.axis, sizes[self.axis], taps, self.boundary)
-
-    def _support_(self, axes: Axes | None = None) -> Support:
-        return self._convolution._support_()
-
-    def _stencil_(self) -> Stencil | None:
-        return self._convolution._stencil_()
-
-    def _lower_(self, layout: Layout, context: Context) -> Lowered:
-        # Whole numbers are compressed without rounding, so the taps still add up to zero.
-        weights = central_weights(self.order, self.accuracy)[::-1]
-        common = math.lcm(*[weight.denominator for weight in weights])
-        if common > _EXACT_TAPS:
-            return self._convolution._lower_(layout, context)
-        whole = Convolve._with_ends_(self.axis, [int(w * common) for w in weights], self.boundary)
-        (step,), end = whole._lower_(layout, context)
-        unit = float(Fraction(self.spacing) ** -self.order / common)
-        return [step.times(unit) if isinstance(step, Apply) else step], end
-
-    def _label_(self) -> str:
-        return f"Derivative({self.order})"

@@ -18,6 +18,7 @@ from ..axes.placement import sort_digits
 from ..backend.arrays import Array, from_numpy
 from ..common.arguments import option
 from ..common.errors import LimitError
+from ..common.repeats import map_distinct
 from ..common.settings import check_limit
 from ..ir.graph import Support
 from ..ir.local import chain_operator
@@ -129,9 +130,10 @@ def _by_interpolation(
     check_limit(
         "dense_limit", widest // _NODES, "building it needs {} entries", "Use smaller sites"
     )
-    cores = [
-        (c.conj() if inverted else c) * b**power for c, b in zip(_cores(axis.bases), axis.bases)
-    ]
+    cores = map_distinct(
+        lambda core: (core.conj() if inverted else core) * core.shape[1] ** power,
+        _cores(axis.bases),
+    )
     step = chain_operator(ordered, [([digit], core) for digit, core in zip(axis, cores)])
     bonds = sum(len(core) == _NODES for core in cores)
     if step.rank == _NODES:

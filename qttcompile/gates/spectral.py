@@ -119,8 +119,8 @@ def _circulant(kernel: Sequence[Array]) -> list[Tensor]:
     cores = []
     for k, core in enumerate(kernel):
         left, d, right = core.shape
-        out, into, carry = np.ogrid[:d, :d, : 1 + (k + 1 < len(kernel))]
-        borrows, digit = np.divmod(out - into - carry, d)
+        carry = np.arange(1 + (k + 1 < len(kernel)))
+        borrows, digit = np.divmod(np.arange(d)[:, None, None] - np.arange(d)[:, None] - carry, d)
         own = core[:, digit]  # (left, out, in, carry, right)
         parts = [own * (borrows == b)[..., None] for b in (0, -1)] if k else [own]
         cores.append(from_numpy(np.concatenate(parts).reshape(-1, d, d, carry.size * right)))

@@ -16,6 +16,15 @@ cdef inline double real_part(scalar x) noexcept nogil:
         return x.real
 
 
+cdef inline scalar quotient(scalar x, scalar y) noexcept nogil:
+    """`x / y`, with no square to overflow."""
+    if scalar is float or scalar is double:
+        return x / y
+    else:
+        x, y = shifted(x, -exponent_of(magnitude(y))), shifted(y, -exponent_of(magnitude(y)))
+        return x / y
+
+
 cdef inline double power_below(double size) noexcept nogil:
     return ldexp(1.0, exponent_of(size) - 1)
 
@@ -65,6 +74,55 @@ cdef int eliminate(int m, int n, int count, scalar* a, scalar* b, Workspace work
     else:
         lapack.zgetrs(&plain, &n, &count, a, &m, swaps, b, &m, &info)
     return 0
+
+
+def deparallelise(const scalar[:, ::1] matrix not None, double tol):
+    """The columns that are neither zero nor multiples of others, and the factors that give all."""
+    cdef int size = product_of(matrix.shape[0], matrix.shape[1]), m = matrix.shape[0], n = matrix.shape[1]
+    if not size:
+        raise ValueError("the matrix is empty")
+    cdef Workspace work = Workspace(INFINITY)
+    cdef scalar* shapes = <scalar*>work.get(BLOCK, (<size_t>size + n) * sizeof(scalar))  # by columns
+    cdef scalar* heads = shapes + size
+    cdef int* group = <int*>work.get(ORDER, 3 * <size_t>n * sizeof(int))  # of each column, or -1
+    cdef int* first = group + n  # of each group
+    cdef int* largest = first + n  # it stands for its group, so that no factor overflows
+    cdef int i, j, k, count = 0
+    cdef double top, value
+    for j in range(n):
+        top, group[j] = 0, -1
+        for i in range(m):
+            value = absolute(<scalar>matrix[i, j])
+            if not isfinite(value):
+                not_finite()
+            if value > top:
+                top, heads[j] = value, matrix[i, j]
+        if not top:
+            continue
+        for i in range(m):
+            shapes[j * m + i] = quotient(<scalar>matrix[i, j], heads[j])
+        for k in range(count + 1):
+            i = 0
+            while k < count and i < m and (
+                    absolute(shapes[j * m + i] - shapes[first[k] * m + i]) <= tol * absolute(shapes[j * m + i])):
+                i += 1
+            if i == m:
+                break
+        group[j] = k
+        if k == count:
+            first[k], largest[k], count = j, j, count + 1
+        elif top > absolute(heads[largest[k]]):
+            largest[k] = j
+    dtype = matrix.base.dtype
+    basis, factors = np.zeros((m, max(count, 1)), dtype), np.zeros((max(count, 1), n), dtype)
+    cdef scalar[:, ::1] left = basis, right = factors
+    for j in range(n):
+        if group[j] >= 0:
+            k = largest[group[j]]
+            right[group[j], j] = 1 if k == j else quotient(heads[j], heads[k])
+            for i in range(m if k == j else 0):
+                left[i, group[j]] = matrix[i, j]
+    return basis, factors
 
 
 def independent(const scalar[:, ::1] matrix not None, double tol):

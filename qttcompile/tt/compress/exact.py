@@ -41,6 +41,9 @@ def deparallelise(matrix: Array, tol: float) -> tuple[Array, Array]:
 
     No entry is ever a difference, so zeros stay zero and small integers stay exact.
     """
+    if is_native():
+        with suppress(ArithmeticError):
+            return native.sweeps.deparallelise(np.ascontiguousarray(matrix), tol / 8)
     every = np.arange(matrix.shape[1])
     heads = matrix[np.abs(matrix).argmax(0), every]
     if not len(alive := np.flatnonzero(heads)):
