@@ -22,7 +22,7 @@ from .common.settings import check_limit
 from .gates.gate import Circuit, Gate, as_gate, is_repeatable
 from .gates.values import is_trainable
 from .runtime.entry import compile
-from .runtime.program import Program, program_parts
+from .runtime.program import Program, program_tensors
 from .trains.state import State
 
 __all__ = ["check_gate"]
@@ -64,7 +64,7 @@ def check_gate(gate: Gate, layout: Layout | Axis, reference: Any, tol: float = 1
             for name, program in programs.items():
                 _check_linear(program, matrix, tol, f"{gate._label_()}, {name}:")
         _check_inverse(gate, programs["optimised"], parts._support_().rebases, tol)
-    trainable = any(map(is_trainable, program_parts(programs["unoptimised"])[1].values()))
+    trainable = any(map(is_trainable, program_tensors(programs["unoptimised"]).values()))
     if is_repeatable(parts) and not trainable:
         _check_repr(gate)
 

@@ -1,11 +1,15 @@
 """From a circuit to steps: the passes, in their order."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+
+import torch
 
 from ..axes.axis import Axis
 from ..axes.layout import Layout, named_axes, site_dims
+from ..backend.threads import one_host_thread
 from ..common.errors import LimitError
 from ..common.progress import progress
 from ..gates.gate import Circuit, Gate
@@ -44,6 +48,16 @@ class Schedule:
     out_layout: Layout
     graph: Graph[Gate]
     report: Callable[[], Report]
+    unscheduled: (
+        Callable[[], float] | None
+    )  # the cost of the gates as written, if they have changed
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """One thread and no autograd. What is compiled under inference mode can still be trained."""
+    with torch.inference_mode(False), torch.no_grad(), one_host_thread:
+        yield
 
 
 class Scheduler:
@@ -77,16 +91,19 @@ class Scheduler:
             relabels = {key[0] for key, (found, _) in self.known.items() if not found}
             free = sum(gate in relabels for gate in graph.gates()) if relabels else 0
             said = [*notes, ("layouts", f"{free} gates only relabel; {moves} reorderings")]
-            written = steps
-            if self.optimize and count_gates(graph.gates()) != count_gates(gates):
+            costs = MODEL.steps(steps, self.state_rank), MODEL.steps(staged, self.state_rank)
+            return make_report(count_gates(gates), steps, staged, said, costs, self.state_rank)
+
+        def unscheduled() -> float:
+            with compiling():
                 written, last = Unscheduled(self.known, self.limit).lower(
                     Circuit(*gates), layout, 0
                 )
                 written += route(last, end, self.limit) if end else []
-            costs = MODEL.steps(written, self.state_rank), MODEL.steps(staged, self.state_rank)
-            return make_report(count_gates(gates), steps, staged, said, costs, self.state_rank)
+                return MODEL.steps(written, self.state_rank)
 
-        return Schedule(staged, layout, out, graph, report)
+        rewritten = self.optimize and count_gates(graph.gates()) != count_gates(gates)
+        return Schedule(staged, layout, out, graph, report, unscheduled if rewritten else None)
 
     def _rewrite(self, gates: list[Gate], layout: Layout) -> tuple[Graph[Gate], Notes]:
         if not self.optimize:

@@ -24,7 +24,7 @@ from ..ir.masks import support
 from ..ir.steps.base import Step, adjoint, leaves, rank_of, run_dense
 from ..runtime.entry import compile
 from ..runtime.execute import Runner
-from ..runtime.program import Program, executable_of, program_parts
+from ..runtime.program import Program, executable_of, program_tensors
 from ..trains.broadcast import from_array
 from ..trains.mpo import MPO
 from ..tt.cores import fit_sites
@@ -96,7 +96,7 @@ class Compiled:
         self.transposed, steps = transposed, executable_of(self.program).steps
         self.both: list[Sequence[Step]] = [steps, adjoint(steps)][:: -1 if transposed else 1]
         self.runners = [Runner(steps) for steps in self.both]
-        self.is_complex = any(t.is_complex() for t in program_parts(self.program)[1].values())
+        self.is_complex = any(t.is_complex() for t in program_tensors(self.program).values())
 
     def __call__(self, x: Vector, tol: float, transposed: bool = False) -> Vector:
         """The image of `x`, within a relative error."""

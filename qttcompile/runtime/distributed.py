@@ -17,7 +17,7 @@ from ..trains.state import State, batch_shape, make_state
 from ..trains.train import cores_of
 from ..tt.budget import Truncation
 from ..tt.cores import Cores
-from .program import Program, program_parts
+from .program import Program, program_tensors
 
 __all__ = ["run"]
 
@@ -121,7 +121,7 @@ def _check_batch(program: Program, batch: Any) -> State | Tensor:
             f"{program.in_layout.shape}, got shape {tuple(checked.shape)}. "
             "Make one with State.stack or torch.stack."
         )
-    if is_tracked([*_tensors(checked), *program_parts(program)[1].values()]):
+    if is_tracked([*_tensors(checked), *program_tensors(program).values()]):
         raise InputError(
             "distributed.run: the batch or the program requires a gradient, and gradients do not "
             "cross processes. Call it under torch.no_grad(), or train with "

@@ -2,22 +2,19 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, overload
 
-import torch
 from torch import Tensor
 
 from ..axes.axis import Axis, by_name
 from ..axes.layout import Layout, as_layout, default_layout, named_axes
 from ..backend.inputs import as_tensor
-from ..backend.threads import one_host_thread
 from ..common.arguments import integer, sequence
 from ..common.errors import InputTypeError
 from ..common.settings import settings
-from ..compiler.schedule import Scheduler
+from ..compiler.schedule import Scheduler, compiling
 from ..gates.gate import Circuit, Gate, as_gate, is_repeatable
 from ..ir.route import check_same_array
 from ..ir.steps.base import leaves
@@ -74,15 +71,8 @@ def compile(
         integer(rank_limit, "compile: rank_limit", 1),
     )
     scheduler = Scheduler(bool(optimize), rank, limit, integer(runs, "compile: runs", 1))
-    with _compiling():
+    with compiling():
         return Program(scheduler.schedule(gates, start, end))
-
-
-@contextmanager
-def _compiling() -> Iterator[None]:
-    # A program compiled under inference mode must still be fit for autograd later.
-    with torch.inference_mode(False), torch.no_grad(), one_host_thread:
-        yield
 
 
 @overload
@@ -115,7 +105,7 @@ def run(circuit: Gate, state: Any, tol: float | None = None, max_rank: int | Non
         found = _programs.pop(key, None)
     if found is None or found.calls == _FAMILIAR:
         rank, runs = _HIGH_RANK if high else _USUAL_RANK, _EXPECTED_RUNS if found or exact else 1
-        with _compiling():
+        with compiling():
             plan = Scheduler(True, rank, settings.rank_limit, runs).schedule(
                 list(flat), layout, None
             )

@@ -30,6 +30,8 @@ from ..tt import operators
 from ..tt.scaling import balance
 from .executable import Executable
 
+_FLOAT_WIDTH = 24  # characters in the longest float
+
 
 class Program(torch.nn.Module):
     """What `compile` returns. Call it on a `State` or a dense tensor.
@@ -40,8 +42,8 @@ class Program(torch.nn.Module):
 
     in_layout: Layout
     out_layout: Layout
-    report: Report
     _graph: nx.MultiDiGraph | None
+    _unscheduled: Callable[[], float] | None = None  # the report's first cost, if it is still due
     _circuit: list[Gate] | None = None  # the rewritten gates, which a copy lacks
     _cache: tuple[list[int], Executable] | None = None  # for the tensors with these ids
     _plan_bytes: Tensor  # so that a state_dict describes its own tensors
@@ -51,23 +53,20 @@ class Program(torch.nn.Module):
         if not isinstance(schedule, Schedule):
             raise InputError("make a Program with qtt.compile(circuit, layout)")
         graph = export_graph(schedule.graph)
-        self._adopt(
-            *_encode(
-                schedule.steps, schedule.in_layout, schedule.out_layout, schedule.report(), graph
-            )
-        )
-        self._circuit = schedule.graph.gates()
-        self.in_layout, self.out_layout, self._graph = (
-            schedule.in_layout,
-            schedule.out_layout,
-            graph,
-        )
+        layouts = schedule.in_layout, schedule.out_layout
+        self._adopt(*_encode(schedule.steps, *layouts, schedule.report(), graph), layouts)
+        self._circuit, self._graph = schedule.graph.gates(), graph
+        self._unscheduled = schedule.unscheduled
 
     def _write_plan(self, device: torch.device) -> None:
         text = bytearray(json.dumps(self._plan, check_circular=False).encode())
+        # Room for the cost that comes later, so that the buffer has one size in all processes.
+        text += b" " * (_FLOAT_WIDTH - len(repr(self._plan["report"][4][0])))
         self._buffers["_plan_bytes"] = from_numpy(np.frombuffer(text, np.uint8)).to(device)
 
-    def _adopt(self, plan: Record, tensors: Mapping[str, Tensor]) -> None:
+    def _adopt(
+        self, plan: Record, tensors: Mapping[str, Tensor], layouts: Sequence[Layout] = ()
+    ) -> None:
         """Become the program that `plan` describes."""
         self._plan, self._cache, self._circuit = plan, None, None
         for name, tensor in tensors.items():
@@ -76,12 +75,25 @@ class Program(torch.nn.Module):
             else:
                 self._buffers[name] = tensor
         self._write_plan(torch.device("cpu"))
-        self.in_layout, self.out_layout = (
+        self.in_layout, self.out_layout = layouts or [
             layout_from(plan[k]) for k in ("in_layout", "out_layout")
-        )
-        gates, stages, rank, state_rank, costs, passes, table = plan["report"]
+        ]
+        self._graph = self._unscheduled = None
+
+    @property
+    def report(self) -> Report:
+        """What the compiler did. Print it."""
+        gates, stages, rank, state_rank, costs, passes, table = self._full_plan()["report"]
         listed = (tuple(costs), tuple(map(tuple, passes)), tuple(Row(*row) for row in table))
-        self.report, self._graph = Report(gates, stages, rank, state_rank, *listed), None
+        return Report(gates, stages, rank, state_rank, *listed)
+
+    def _full_plan(self) -> Record:
+        """Pricing the gates that were rewritten away means lowering them, so it waits until now."""
+        if price := self._unscheduled:
+            report = self._plan["report"]
+            report[4], self._unscheduled = (price(), report[4][1]), None
+            self._write_plan(self._plan_bytes.device)
+        return self._plan
 
     @property
     def graph(self) -> nx.MultiDiGraph:
@@ -142,6 +154,10 @@ class Program(torch.nn.Module):
             self._write_plan(self._plan_bytes.device)
         return self
 
+    def _save_to_state_dict(self, *args: Any) -> None:
+        self._full_plan()
+        super()._save_to_state_dict(*args)  # type: ignore[no-untyped-call]
+
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
     ) -> None:
@@ -162,6 +178,7 @@ class Program(torch.nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
+        self._full_plan()
         # The graph's gates may hold the user's functions, which need not pickle.
         return {**super().__getstate__(), "_graph": None, "_cache": None, "_circuit": None}  # type: ignore[no-untyped-call]
 
@@ -199,11 +216,16 @@ def _encode(
     return plan, encoder.tensors
 
 
-def program_parts(program: Program) -> tuple[Record, dict[str, Any]]:
-    """A program's plan, and the tensors that the plan names."""
+def program_plan(program: Program) -> Record:
+    """All about a program but its tensors, as plain data."""
+    return program._full_plan()
+
+
+def program_tensors(program: Program) -> dict[str, Any]:
+    """The tensors that a program's plan names."""
     found = {**program._buffers, **program._parameters}
     del found["_plan_bytes"]
-    return program._plan, found
+    return found
 
 
 def program_circuit(program: Program) -> list[Gate] | None:
@@ -212,7 +234,7 @@ def program_circuit(program: Program) -> list[Gate] | None:
 
 
 def restore_program(plan: Record, tensors: Mapping[str, Tensor], device: torch.device) -> Program:
-    """The inverse of `program_parts`."""
+    """From `program_plan` and `program_tensors`."""
     program = Program.__new__(Program)
     torch.nn.Module.__init__(program)
     program._adopt(plan, tensors)
@@ -224,7 +246,7 @@ def executable_of(program: Program) -> Executable:
     """The program's steps, which are decoded again only when one of its tensors is replaced."""
     ids = [*map(id, program._buffers.values()), *map(id, program._parameters.values())]
     if (cache := program._cache) is None or cache[0] != ids:
-        plan, tensors = program_parts(program)
+        plan, tensors = program._plan, program_tensors(program)
         steps = pick_steps(decode_steps(plan["steps"], tensors), plan["order"])
         found = Executable(steps, program.in_layout, program.out_layout, plan["precision"])
         cache = program._cache = ids, found

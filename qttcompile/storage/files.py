@@ -14,7 +14,7 @@ from ..backend.inputs import check_cores
 from ..common.errors import InputError, InputTypeError, LimitError, QTTError
 from ..common.settings import check_limit
 from ..ir.steps.base import Record, require
-from ..runtime.program import Program, program_parts, restore_program
+from ..runtime.program import Program, program_plan, program_tensors, restore_program
 from ..trains.mpo import MPO, make_mpo
 from ..trains.state import State, make_state
 from ..trains.train import cores_of
@@ -82,7 +82,7 @@ def _cause(error: Exception) -> str:
 
 def _parts(obj: Any) -> tuple[Record, dict[str, Tensor]]:
     if isinstance(obj, Program):
-        plan, tensors = program_parts(obj)
+        plan, tensors = program_plan(obj), program_tensors(obj)
         return {"kind": "program", "plan": plan}, tensors
     if isinstance(obj, State):
         record: Record = {"kind": "state", "layout": layout_record(obj.layout)}
