@@ -1,4 +1,4 @@
-"""Run sections of the benchmark, print their tables and write them into docs/performance.md."""
+"""Run sections of the benchmark, print their tables and summarise them in docs/performance.md."""
 
 import argparse
 import importlib
@@ -8,22 +8,10 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 # Each section's module has `run(options)`, which gives tables and plots, or `rows(options)`.
-SECTIONS = {
-    "jobs": "jobs",
-    "versions": "versions",
-    "build": "build",
-    "ranks": "ranks",
-    "operators": "operators",
-    "circuit": "circuit",
-    "batch": "batch",
-    "schedule": "schedule",
-    "dense": "dense",
-    "scaling": "scaling",
-    "profile": "overhead",  # a module called profile could shadow Python's
-    "calibration": "calibration",
-    "cross": "cross",
-    "arrays": "arrays",
-}
+SECTIONS = [
+    *("jobs", "versions", "solvers", "operators", "algebra", "batch", "circuit", "arrays", "dense"),
+    *("build", "ranks", "scaling", "busy", "schedule", "calibration", "cross"),
+]
 
 
 def parse(arguments: list[str] | None = None) -> argparse.Namespace:
@@ -34,7 +22,7 @@ def parse(arguments: list[str] | None = None) -> argparse.Namespace:
     add("--quick", action="store_true", help="few small cases, to check that it works")
     add("--device", default="cpu", help="for our side; the peers stay on the CPU")
     add("--threads", type=int, default=1, help="for both sides (1)")
-    add("--ranks", type=int, nargs="+", help="the states' ranks (16 64 128 256)")
+    add("--ranks", type=int, nargs="+", help="the states' ranks (4 8 16 32 64 128)")
     add("--tols", type=float, nargs="+", help="the tolerances (1e-6 1e-10)")
     add("--trainsum-python", metavar="PATH", help="an interpreter that can import trainsum")
     add("--baseline", type=Path, metavar="DIR", help="another checkout, to time beside this one")
@@ -46,7 +34,7 @@ def parse(arguments: list[str] | None = None) -> argparse.Namespace:
         parser.error("--threads, --ranks and --tols must be positive")
     options.publish = not (options.quick or options.out or options.ranks or options.tols)
     options.sections = options.sections or list(SECTIONS)
-    options.ranks = sorted(options.ranks or ([16] if options.quick else [16, 64, 128, 256]))
+    options.ranks = sorted(options.ranks or ([16] if options.quick else [4, 8, 16, 32, 64, 128]))
     options.tols = options.tols or ([1e-6] if options.quick else [1e-6, 1e-10])
     options.out = options.out or ROOT / "build" / "benchmarks"
     return options
@@ -64,7 +52,7 @@ def main(options: argparse.Namespace) -> None:
     torch.set_num_threads(options.threads)
     for name in options.sections:
         start = time.perf_counter()
-        module = importlib.import_module(f"{__package__}.{SECTIONS[name]}")
+        module = importlib.import_module(f"{__package__}.{name}")
         with threadpool_limits(options.threads):
             found = module.run(options) if hasattr(module, "run") else [Table(module.rows(options))]
         text = publish.record(name, found, options, options.out)

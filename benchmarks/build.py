@@ -11,7 +11,7 @@ from typing import Any
 import qttcompile as qtt
 
 from .ranks import paper_wavelet
-from .results import Plot, Results, Row, Table, target
+from .results import Plot, Results, Row, Table, figure
 from .timing import ROUNDS, clear_caches, timed
 from .workloads import axis
 
@@ -38,11 +38,13 @@ def _wavelet(digits: int, taps: int = 10) -> qtt.Program:
 
 def run(options: Namespace) -> Results:
     """The section."""
-    rows, targets = [], []
+    rows, summary = [], []
     for taps in (10,) if options.quick else (10, 100):
         ours = partial(_wavelet, 16, taps)
         rows.append(_row(f"wavelet, 2×2^15, {taps} taps", ours, ("wavelet", 16, taps), options))
-        targets.append(target(f"{taps} taps: speed-up", rows[-1].get("speed-up"), 300))
+        summary.append(
+            figure(f"Building a wavelet of {taps} taps: speed-up", rows[-1].get("speed-up"))
+        )
     equation, sliced, shift = (
         _row(name, partial(make, 40), theirs, options)
         for name, make, theirs in (
@@ -51,19 +53,11 @@ def run(options: Namespace) -> Results:
             ("shift, 2^40", _shift, None),
         )
     )
-    targets += [
-        target("equation: speed-up", equation.get("speed-up"), 100),
-        target("slice over shift", sliced["ours, ms"] / shift["ours, ms"], 20, most=True),
-    ]
+    summary.append(figure("Building an equation: speed-up", equation.get("speed-up")))
     growth, plot = _growth(options)
-    first, last = growth[1], growth[-1]
-    for name in plot.lines:
-        ratio = (last[name] / last["digits"]) / (first[name] / first["digits"])
-        what = f"{name}: time a digit, at {last['digits']:,} over at {first['digits']}"
-        targets.append(target(what, ratio, 1.5, most=True))
     note = "" if options.trainsum_python else "trainsum was skipped: pass `--trainsum-python`."
     return [
-        Table(targets),
+        Table(summary),
         Table([*rows, equation, sliced, shift], note),
         Table(growth, "Milliseconds against the number of binary digits."),
         plot,

@@ -16,16 +16,17 @@ from . import exact, states, workloads
 from .results import Results, Table
 from .timing import clear_caches, timed
 
-_CONSTANTS = ("SITE_SECONDS", "PRODUCT_FLOPS", "QR_FLOPS", "SVD_FLOPS")
+_CONSTANTS = ("STAGE_SECONDS", "SITE_SECONDS", "PRODUCT_FLOPS", "QR_FLOPS")
 _TOL = 1e-8  # a graded state keeps about its rank at this tolerance, as the model supposes
 
 
 def run(options: Namespace) -> Results:
     """The section."""
-    ranks, widths = ((8, 16), (2, 8)) if options.quick else ((8, 16, 32, 64, 128), (2, 8, 32))
+    ranks, widths = ((8, 16), (2, 8)) if options.quick else ((2, 4, 8, 16, 32, 64, 128), (2, 8, 32))
     gates = {f"operator of rank {width}": _near_identity(width) for width in widths}
-    # Only sums and reorderings are priced by their SVDs.
     gates["sum of two of rank 2"] = _near_identity(2) + _near_identity(2, seed=1)
+    # A gate on one site parts the cost of a stage from that of its sites.
+    gates["one site"] = qtt.Matrix([workloads.axis()[0]], [[0.6, 0.8], [-0.8, 0.6]])
     rows, timings = [], []
     for name, gate in gates.items():
         program = qtt.compile(gate, workloads.axis(), optimize=False).to(options.device)

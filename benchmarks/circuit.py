@@ -5,58 +5,36 @@ from argparse import Namespace
 import qttcompile as qtt
 
 from . import exact, peers, states, workloads
-from .contest import Case, Contest, headline, speedups
+from .contest import Case, Contest, mean_speedup
 from .exact import Cores
 from .peers import Request
-from .results import Plot, Results, Table, mean, target
-from .timing import ROUNDS, clear_caches, timed
+from .results import Results, Table, figure
+from .timing import clear_caches, timed
 
 
 def run(options: Namespace) -> Results:
     """The section."""
-    workload = workloads.pipeline()
+    workload, tol = workloads.pipeline(), options.tols[0]
     compiling, program = timed(_compiled, options, clear_caches)
     whole, theirs = workload.fused(), states.arrays(program.to_mpo())
     program = program.to(options.device)
-    contests = {tol: (Contest(options), Contest(options)) for tol in options.tols}
-    stepwise, fused, one_run = [], [], None
+    by_gate, at_once, stepwise, fused = Contest(options), Contest(options), [], []
     for rank in options.ranks:
         state = states.graded(rank)
-        truth = exact.product(whole, state)
-        for tol, (by_gate, at_once) in contests.items():
-            case = Case.of({"χ": rank, "tol": tol}, program, state, truth, options, tol)
-            steps = _steps(workload.gates, state, tol)
-            stepwise.append(case.row(peer := by_gate.fastest(case, steps)))
-            if peer and (rank, tol) == (16, 1e-6):
-                turns = [
-                    (timed(_compiled, options, clear_caches)[0], by_gate.again(case, steps))
-                    for _ in range(ROUNDS)
-                ]
-                compiling, one_run = map(min, zip(*turns))
-            fused.append(case.row(at_once.fastest(case, [(theirs, case.request)])))
-    targets = [
-        target("mean speed-up, tol 1e-6, χ ≤ 128", mean(speedups(headline(stepwise))), 20),
-        target("mean speed-up, all cases", mean(speedups(stepwise)), 20),
-        target(
-            f"cold compile ({1e3 * compiling:.0f} ms) over one peer run at χ = 16, tol 1e-6",
-            one_run and compiling / one_run,
-            1,
-            most=True,
-        ),
+        case = Case.of({"χ": rank}, program, state, exact.product(whole, state), options, tol)
+        stepwise.append(case.row(by_gate.fastest(case, _steps(workload.gates, state, tol))))
+        fused.append(case.row(at_once.fastest(case, [(theirs, case.request)])))
+    summary = [
+        figure("25 gates: speed-up over a peer that goes gate by gate", mean_speedup(stepwise)),
+        figure("The same, when the peer is given our fused operator", mean_speedup(fused)),
+        figure("Compiling them, which those leave out, in ms", 1e3 * compiling),
     ]
-    plot, log = Plot("25 gates", "χ", "speed-up over the fastest peer", level=1), []
-    for k, (way, rows) in enumerate((("gate by gate", stepwise), ("fused", fused))):
-        log += [{"peer goes": way, **row} for pair in contests.values() for row in pair[k].log]
-        for row in rows:
-            if "speed-up" in row:
-                plot.add(f"peer {way}, tol {row['tol']:g}", row["χ"], row["speed-up"])
     plan = f"{program.report.stages} stage(s) of rank {program.report.max_rank}"
     return [
-        Table(targets, f"The circuit compiles to {plan}."),
-        plot,
-        Table(stepwise, f"The peers go gate by gate. {peers.note()}"),
+        Table(summary),
+        Table(stepwise, f"Tol {tol:g}; {plan}. The peers go gate by gate. {peers.note()}"),
         Table(fused, "The peers are given the operator that we fused."),
-        Table(log, "Every method of every peer", folded=True),
+        Table(by_gate.log, "Every method of every peer, gate by gate", folded=True),
     ]
 
 

@@ -4,7 +4,9 @@ import math
 import sys
 import time
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import qttcompile as qtt
@@ -12,8 +14,8 @@ import qttcompile as qtt
 from . import exact, peers, states
 from .exact import Cores
 from .peers import Method, Request
-from .results import Row
-from .timing import LONG, timed
+from .results import Row, mean
+from .timing import LONG, timed_on
 
 _BEHIND = 2  # a method this many times slower than the best peer, or over the bar, is dropped
 _NOTICED = 0.12  # once a product takes this many seconds; below that, fixed costs set the order
@@ -46,17 +48,17 @@ class Case:
     def of(
         cls,
         label: Row,
-        program: qtt.Program,
+        program: Callable[..., qtt.State],
         state: Cores,
         truth: Cores,
         options: Namespace,
         tol: float = 0.0,
         max_rank: int | None = None,
     ) -> "Case":
-        """Run our side."""
+        """Run our side. Each run gets a new `State`, so that none profits from the one before."""
         print(*label.values(), file=sys.stderr, flush=True)
-        given = states.ours(state, options.device)
-        seconds, result = timed(lambda: program(given, tol, max_rank), options)
+        make = partial(states.ours, state, options.device)
+        seconds, result = timed_on(lambda given: program(given, tol, max_rank), make, options)
         found = states.arrays(result)
         ours = Entry("qttcompile", seconds, exact.error(found, truth), exact.rank(found))
         best = exact.rounded(truth, tol, max_rank)
@@ -75,11 +77,7 @@ class Case:
         if peer:
             row |= {"its ms": 1e3 * peer.seconds, "its error": peer.error, "its rank": peer.rank}
             row["speed-up"] = peer.seconds / ours.seconds
-        if not ours.error <= self.bar:
-            row["verdict"] = "**tol missed**"
-        elif peer:
-            row["verdict"] = "won" if peer.seconds >= ours.seconds else "**lost**"
-        return row
+        return row if ours.error <= self.bar else row | {"note": "**tol missed**"}
 
 
 class _TooSlow(Exception):
@@ -112,10 +110,6 @@ class Contest:
         self.log += [{**case.label, **_logged(tried[m], case.bar, m in out)} for m in order]
         return min((tried[m] for m in passed), key=lambda entry: entry.seconds, default=None)
 
-    def again(self, case: Case, steps: list[tuple[Cores, Request]]) -> float:
-        """Another timing of the method that has just won."""
-        return _attempt(self.methods[0], case, steps, self.options, math.inf).seconds
-
 
 def _hopeless(entry: Entry, best: float, bar: float, products: int) -> bool:
     behind = entry.seconds > _BEHIND * best or _BEHIND * bar < entry.error < math.inf
@@ -129,12 +123,12 @@ def _attempt(
     options: Namespace | None,
     patience: float,
 ) -> Entry:
-    name, given = f"{method.peer} {method.name}", method.state(case.state)
+    name = f"{method.peer} {method.name}"
     operators = [(method.operator(cores), request) for cores, request in steps]
     patience = max(patience, LONG)
 
-    def chain() -> Any:
-        state, start = given, time.perf_counter()
+    def chain(state: Any) -> Any:
+        start = time.perf_counter()
         for done, (operator, request) in enumerate(operators):
             if (spent := time.perf_counter() - start) > patience:
                 raise _TooSlow(spent * len(operators) / done)
@@ -142,7 +136,7 @@ def _attempt(
         return state
 
     try:
-        seconds, result = timed(chain, options)
+        seconds, result = timed_on(chain, partial(method.state, case.state), options)
     except _TooSlow as stopped:
         return Entry(name, stopped.args[0], math.inf, 0)
     cores = method.cores(result)
@@ -157,11 +151,7 @@ def _logged(entry: Entry, bar: float, dropped: bool) -> Row:
     return row | {"error": entry.error, "rank": entry.rank, "note": "; ".join(notes)}
 
 
-def speedups(rows: list[Row]) -> list[float]:
-    """The ratios of the cases in which a peer passed."""
-    return [row["speed-up"] for row in rows if "speed-up" in row]
-
-
-def headline(rows: list[Row]) -> list[Row]:
-    """The graded cases for which the targets were set."""
-    return [row for row in rows if row["tol"] == 1e-6 and row["χ"] <= 128]
+def mean_speedup(rows: list[Row], **wanted: Any) -> float | None:
+    """Over the rows in which a peer passed, and whose columns each hold a wanted value."""
+    chosen = [row for row in rows if all(row[name] in some for name, some in wanted.items())]
+    return mean([row["speed-up"] for row in chosen if "speed-up" in row])

@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -63,8 +64,9 @@ def _loop(
 ) -> Row:
     given = start.to(options.device)
 
-    def job() -> qtt.State:
-        program, state = qtt.compile(qtt.Circuit(*gates), start.layout).to(options.device), given
+    def job(**hints: int) -> qtt.State:
+        program = qtt.compile(qtt.Circuit(*gates), start.layout, **hints).to(options.device)
+        state = given
         for _ in range(count):
             state = program(state, _TOL)
         return state
@@ -80,8 +82,9 @@ def _loop(
         truth = exact.rounded(whole, _TOL / 1e4)
         steps.append((cores, Request(share, None, exact.rank(exact.rounded(whole, share)))))
     truth = exact.canonical(truth)
-    seconds, result = timed(job, options, clear_caches)
+    seconds, result = timed(partial(job, runs=count), options, clear_caches)
     found = states.arrays(result)
     ours = Entry("qttcompile", seconds, exact.error(found, truth), exact.rank(found))
     case = Case({"job": name}, states.arrays(start), truth, steps[-1][1], count * _TOL, 0.0, ours)
-    return case.row(Contest(options).fastest(case, steps))
+    row = case.row(Contest(options).fastest(case, steps))
+    return row | {"without `runs`, ms": 1e3 * timed(job, options, clear_caches)[0]}

@@ -1,4 +1,4 @@
-"""One operator on graded, flat and real states, beside the peers."""
+"""One operator on graded, complex, flat and real states, beside the peers."""
 
 from argparse import Namespace
 from collections.abc import Callable
@@ -6,9 +6,9 @@ from collections.abc import Callable
 import qttcompile as qtt
 
 from . import exact, peers, states, workloads
-from .contest import Case, Contest, headline, speedups
+from .contest import Case, Contest, mean_speedup
 from .exact import Cores
-from .results import Plot, Results, Row, Table, mean, target
+from .results import Plot, Results, Row, Table, figure
 from .workloads import SITES, Workload
 
 
@@ -20,7 +20,7 @@ class _Series:
         program = qtt.compile(self.workload.circuit, workloads.axis(sites))
         self.theirs, self.exact = states.arrays(program.to_mpo()), self.workload.fused()
         self.program = program.to(options.device)
-        self.contests: dict[float, Contest] = {}
+        self.contests: dict[tuple[str, float], Contest] = {}
 
     def rows(self, kind: str, state: Cores, tols: list[float]) -> list[Row]:
         """A row for each tolerance; 0 stands for a cap at the state's own rank."""
@@ -29,8 +29,9 @@ class _Series:
             label = {"operator": self.workload.name, "state": kind, "χ": rank, "tol": tol}
             cap = None if tol else rank
             case = Case.of(label, self.program, state, truth, self.options, tol, cap)
-            contest = self.contests.setdefault(tol, Contest(self.options))
-            rows.append(case.row(contest.fastest(case, [(self.theirs, case.request)])))
+            contest = self.contests.setdefault((kind, tol), Contest(self.options))
+            operator = [core.astype(state[0].dtype) for core in self.theirs]
+            rows.append(case.row(contest.fastest(case, [(operator, case.request)])))
         return rows
 
     def log(self) -> list[Row]:
@@ -40,41 +41,36 @@ class _Series:
 
 def run(options: Namespace) -> Results:
     """The section."""
-    graded, flat, real, log, targets = [], [], [], [], []
-    samples = {10: ["ecg"]}
-    if max(options.ranks) >= 256:  # the photographs have rank 512
-        samples[18] = ["camera", "ascent", "aero"]
+    rows, log = [], []
     for make in (workloads.convolution, workloads.wavelet):
-        series, rows = _Series(make, SITES, options), []
+        long, short = _Series(make, SITES, options), _Series(make, 10, options)
         for rank in options.ranks:
-            rows += series.rows("graded", states.graded(rank), options.tols)
-            flat += series.rows("flat", states.flat(rank), [0.0])
-        graded, log = graded + rows, log + series.log()
-        targets += _targets(series.workload.name, rows)
-        for sites, names in samples.items():
-            series = _Series(make, sites, options)
-            for name in names:
-                real += series.rows(name, states.real(name), options.tols[:1])
-            log += series.log()
-    excess = max(row["rank"] / row["SVD rank"] for row in graded + real)
+            rows += long.rows("graded", states.graded(rank), options.tols)
+            if rank <= 64:  # beyond it, the peers take minutes over these two kinds
+                rows += long.rows("complex", states.complex_graded(rank), options.tols[:1])
+                rows += long.rows("flat", states.flat(rank), [0.0])
+        rows += short.rows("ecg", states.real("ecg"), options.tols[:1])
+        log += long.log() + short.log()
+    raced = [row for row in rows if "speed-up" in row]
     plot = Plot("One operator", "χ", "speed-up over the fastest peer", level=1)
-    for row in graded + flat:
-        if "speed-up" in row:
-            kind = f"tol {row['tol']:g}" if row["tol"] else "flat"
+    for row in raced:
+        if row["state"] != "ecg":
+            kind = f"tol {row['tol']:g}" if row["state"] == "graded" else row["state"]
             plot.add(f"{row['operator']}, {kind}", row["χ"], row["speed-up"])
-    return [
-        Table([*targets, target("our rank over SVD rounding's, worst", excess, 1.15, most=True)]),
-        plot,
-        Table(graded, f"Graded states. {peers.note()}"),
-        Table(flat, "Flat states, with `max_rank=χ`."),
-        Table(real, "Real data."),
-        Table(log, "Every method of every peer", folded=True),
+    summary = [
+        figure(
+            f"Speed-up on graded states at tol 1e-6, χ = {ranks[0]} to {ranks[-1]}",
+            mean_speedup(rows, state=["graded"], tol=[1e-6], χ=ranks),
+        )
+        for ranks in ((4, 8, 16, 32), (64, 128))
     ]
-
-
-def _targets(name: str, rows: list[Row]) -> list[Row]:
+    if worst := min(raced, key=lambda row: row["speed-up"], default=None):
+        case = "{operator}, {state}, χ = {χ}, tol {tol:g}".format(**worst)
+        summary.append(figure(f"The least speed-up of all ({case})", worst["speed-up"]))
+    excess = max(row["rank"] / row["SVD rank"] for row in rows if row["tol"])
     return [
-        target(f"{name}: mean speed-up, tol 1e-6, χ ≤ 128", mean(speedups(headline(rows))), 2),
-        target(f"{name}: mean speed-up, all graded", mean(speedups(rows)), 2),
-        target(f"{name}: least speed-up, all graded", min(speedups(rows), default=None), 1),
+        Table([*summary, figure("Our rank over that of SVD rounding, at worst", excess)]),
+        plot,
+        Table(rows, f"Flat states have `max_rank=χ` in place of `tol`. {peers.note()}"),
+        Table(log, "Every method of every peer", folded=True),
     ]

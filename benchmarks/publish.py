@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import re
 from argparse import Namespace
 from contextlib import suppress
 from importlib import metadata
@@ -19,20 +20,24 @@ def record(name: str, results: Results, options: Namespace, folder: Path) -> str
     tables = [vars(result) for result in results if isinstance(result, Table)]
     stored = json.dumps({"machine": machine(options), "tables": tables}, indent=1, default=str)
     (folder / f"{name}.json").write_text(stored, encoding="utf-8")
-    text = _rendered(name, results, options, folder)
+    text = f"{_rendered(name, results, folder)}\n\n*{machine(options)}*"
     (folder / f"{name}.md").write_text(text + "\n", encoding="utf-8")
     return text
 
 
 def into_page(name: str, results: Results, options: Namespace, page: Path) -> None:
-    """Replace what stands between the section's markers, and nothing else."""
-    opening, closing = f"<!-- begin {name} -->", f"<!-- end {name} -->"
-    before, _, rest = page.read_text(encoding="utf-8").partition(opening)
-    _, found, after = rest.partition(closing)
-    if not found:
-        raise SystemExit(f"{page} has no place for this section. Add {opening} and {closing}.")
-    text = _rendered(name, results, options, page.parent)
-    page.write_text(f"{before}{opening}\n\n{text}\n\n{closing}{after}", encoding="utf-8")
+    """Put the section's summary and plot between its markers, if the page has them."""
+    text = page.read_text(encoding="utf-8")
+    if f"<!-- begin {name} -->" in text:
+        summary = next(result for result in results if isinstance(result, Table))
+        plots = [result for result in results if isinstance(result, Plot)]
+        text = _replaced(text, name, _rendered(name, [summary, *plots], page.parent))
+        page.write_text(_replaced(text, "machine", machine(options)), encoding="utf-8")
+
+
+def _replaced(text: str, name: str, content: str) -> str:
+    place = re.compile(f"(<!-- begin {name} -->).*(<!-- end {name} -->)", re.DOTALL)
+    return place.sub(lambda found: f"{found[1]}\n{content}\n{found[2]}", text)
 
 
 def machine(options: Namespace) -> str:
@@ -49,7 +54,7 @@ def machine(options: Namespace) -> str:
     return f"{processor}, {cores}, device {options.device}; {', '.join(versions)}."
 
 
-def _rendered(name: str, results: Results, options: Namespace, folder: Path) -> str:
+def _rendered(name: str, results: Results, folder: Path) -> str:
     parts = []
     for result in results:
         if isinstance(result, Plot):  # a section has at most one
@@ -57,4 +62,4 @@ def _rendered(name: str, results: Results, options: Namespace, folder: Path) -> 
             parts.append(f"![{result.title}](images/benchmark-{name}.png)")
         else:
             parts.append(result.markdown())
-    return "\n\n".join([*parts, f"*{machine(options)}*"])
+    return "\n\n".join(parts)

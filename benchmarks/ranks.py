@@ -4,7 +4,7 @@ from argparse import Namespace
 
 import qttcompile as qtt
 
-from .results import Plot, Results, Table, target
+from .results import Plot, Results, Table, figure
 from .taps import random_taps
 
 TAPS = (10, 25, 50, 100, 200, 500)
@@ -36,7 +36,7 @@ def run(options: Namespace) -> Results:
             if taps <= 2**digits:
                 plot.add(f"{taps} taps", 2**digits, _rank(taps, (2,) * digits))
     return [
-        Table([target("ranks above the paper's", higher, 0, most=True)]),
+        Table([figure("Ranks above the paper's", higher)]),
         Table(rows, "Our rank, with the paper's in brackets."),
         plot,
     ]

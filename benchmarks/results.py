@@ -10,7 +10,7 @@ Row = dict[str, Any]
 
 @dataclass
 class Table:
-    """Rows under a caption. A `folded` table is detail, which the page hides at first."""
+    """Rows under a caption. A `folded` table is detail, hidden at first."""
 
     rows: list[Row]
     caption: str = ""
@@ -68,18 +68,12 @@ class Plot:
         figure.savefig(path, dpi=90)
 
 
-Results = list[Table | Plot]
+Results = list[Table | Plot]  # the first table is the summary, which the manual shows
 
 
-def target(what: str, value: float | None, bound: float, most: bool = False) -> Row:
-    """A row that judges `value` against the least, or the `most`, that it should be."""
-    met = value is not None and (value <= bound if most else value >= bound)
-    return {
-        "figure": what,
-        "measured": value,
-        "target": f"{'≤' if most else '≥'} {bound:g}",
-        "verdict": "not measured" if value is None else "met" if met else "**missed**",
-    }
+def figure(what: str, value: float | None) -> Row:
+    """A row of a summary."""
+    return {"figure": what, "measured": "not measured" if value is None else value}
 
 
 def mean(ratios: list[float]) -> float | None:

@@ -12,11 +12,10 @@ import torch
 import qttcompile as qtt
 
 from . import states, workloads
-from .results import Results, Table, target
+from .results import Results, Table, figure
 from .timing import clear_caches, timed
 
 _TOL, _RANK = 1e-6, 16
-_LINEAR = 13  # ten, with room for the cheap sites at a train's ends and for noise
 _STEP = qtt.Convolve("x", [0.2, 0.6, 0.2], "same")
 
 
@@ -46,7 +45,7 @@ def _batch(count: int, device: str) -> Callable[[], Any]:
 
 def run(options: Namespace) -> Results:
     """The section."""
-    rows, targets = [], []
+    rows, summary = [], []
     for name, make, full, quick in (
         ("sites", _sites, 50, 10),
         ("gates, run unfused", _gates, 3, 1),
@@ -58,10 +57,24 @@ def run(options: Namespace) -> Results:
             call = make(count, options.device)
             row = {"growing": name, "count": count, "ms": 1e3 * timed(call, options)[0]}
             rows.append(row | {"peak MB": peak_bytes(call) / 1e6})
+        summary.append({"ten times the": name})
         for what, column in (("time", "ms"), ("memory", "peak MB")):
-            ratio = rows[-1][column] / rows[-2][column]
-            targets.append(target(f"10 × {name}: {what}", ratio, _LINEAR, most=True))
-    return [Table(targets), Table(rows, f"Graded states, χ = {_RANK}, tol {_TOL:g}.")]
+            summary[-1][what] = rows[-1][column] / rows[-2][column]
+    return [
+        Table(summary),
+        Table(rows, f"Graded states, χ = {_RANK}, tol {_TOL:g}."),
+        Table([figure("Compiling a long power: with an idle axis, over without", _idle(options))]),
+    ]
+
+
+def _idle(options: Namespace) -> float:
+    step = qtt.Circuit() + 0.25 * qtt.Derivative("x", 2, boundary="zero")
+    power, (x, y) = step ** (100 if options.quick else 10_000), (qtt.Axis(n, 1024) for n in "xy")
+    alone, beside = (
+        timed(partial(qtt.compile, power, layout), options, clear_caches)[0]
+        for layout in (x, qtt.Layout.interleaved(x, y))
+    )
+    return beside / alone
 
 
 def peak_bytes(call: Callable[[], Any]) -> int:

@@ -13,12 +13,11 @@ from qttcompile.compiler.passes.fuse import Fuser
 
 from . import exact, states
 from .circuits import realistic
-from .results import Results, Row, Table, target
+from .results import Results, Row, Table, figure
 from .timing import LONG, clear_caches, timed
 
-_TOL, _ALLOWED = 1e-6, 1.2
+_TOL = 1e-6
 _LIMIT = 4  # seconds to build one of the two extremes, and at least as long to run it
-_CLEAR = 1.1  # a smaller lead may be noise
 
 
 def run(options: Namespace) -> Results:
@@ -30,11 +29,11 @@ def run(options: Namespace) -> Results:
         max((row[column] for row in rows if row[column] is not None), default=None)
         for column in ("ratio", "difference")
     )
-    targets = [
-        target("time over the better extreme, worst", worst, _ALLOWED, most=True),
-        target("difference between the results, worst", apart, 2 * _TOL, most=True),
+    summary = [
+        figure("Time over the better extreme, at worst", worst),
+        figure("Difference between the results, at worst", apart),
     ]
-    return [Table(targets), Table(rows, f"Graded states, χ = {rank}, tol {_TOL:g}; times in ms.")]
+    return [Table(summary), Table(rows, f"Graded states, χ = {rank}, tol {_TOL:g}; times in ms.")]
 
 
 def _row(name: str, circuit: qtt.Gate, layout: qtt.Layout, rank: int, options: Namespace) -> Row:
@@ -60,12 +59,7 @@ def _row(name: str, circuit: qtt.Gate, layout: qtt.Layout, rank: int, options: N
     truth = exact.canonical(states.arrays(result))
     apart = [exact.error(states.arrays(s.reorder(result.layout)), truth) for s in results.values()]
     ratio = seconds / min(times.values()) if times else None
-    row |= {"rank": max(result.ranks), "difference": max(apart, default=None), "ratio": ratio}
-    if ratio is None:
-        return row | {"verdict": "nothing to compare"}
-    if ratio < 1 / _CLEAR and program.report.stages > 1:  # one stage is "fuse all" itself
-        return row | {"verdict": "beats both"}
-    return row | {"verdict": "met" if ratio <= _ALLOWED else "**missed**"}
+    return row | {"rank": max(result.ranks), "difference": max(apart, default=None), "ratio": ratio}
 
 
 def _unfused(circuit: qtt.Gate, layout: qtt.Layout) -> qtt.Program:

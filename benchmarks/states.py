@@ -29,6 +29,11 @@ def graded(rank: int, sites: int = SITES, seed: int = 0) -> Cores:
     return cores
 
 
+def complex_graded(rank: int) -> Cores:
+    """Real and imaginary parts of each core are those of two graded states."""
+    return [(a + 1j * b) / 2**0.5 for a, b in zip(graded(rank), graded(rank, seed=1))]
+
+
 def real(name: str) -> Cores:
     """One of PyWavelets' samples, row after row, with nothing truncated."""
     rest, cores = getattr(pywt.data, name)().astype(float).reshape(1, -1), []

@@ -1,4 +1,5 @@
 import json
+import re
 from functools import reduce
 
 import numpy as np
@@ -11,7 +12,7 @@ import qttcompile as qtt
 from benchmarks import exact, peers, publish, states, workloads
 from benchmarks.__main__ import ROOT, SECTIONS, main, parse
 from benchmarks.dense import in_place
-from benchmarks.results import Table, target
+from benchmarks.results import Table
 from benchmarks.scaling import peak_bytes
 from benchmarks.timing import clear_caches
 from qttcompile.ir import relation
@@ -92,24 +93,21 @@ def test_peak_memory_counts_what_is_alive_at_once():
     assert 8e6 <= peak_bytes(allocate) < 9e6
 
 
-def test_a_missed_target_is_marked():
-    verdicts = [target("", value, 2, most)["verdict"] for value in (1, 3) for most in (False, True)]
-    assert verdicts == ["**missed**", "met", "met", "**missed**"]
-
-
 def test_a_section_replaces_only_its_own_part_of_the_page(tmp_path):
     page = tmp_path / "page.md"
     rest = "<!-- end a -->\nprose\n<!-- begin b -->\nkept\n<!-- end b -->\n"
     page.write_text("intro\n<!-- begin a -->\nstale\n" + rest)
-    publish.into_page("a", [Table([{"fresh": 1}])], parse([]), page)
+    publish.into_page("a", [Table([{"fresh": 1}]), Table([{"detail": 2}])], parse([]), page)
     text = page.read_text(encoding="utf-8")
     assert text.startswith("intro\n") and text.endswith(rest)
-    assert "fresh" in text and "stale" not in text
+    assert "fresh" in text and "stale" not in text and "detail" not in text
 
 
-def test_the_page_has_a_place_for_every_section():
+def test_every_place_in_the_page_has_a_section_to_fill_it():
     text = (ROOT / "docs" / "performance.md").read_text(encoding="utf-8")
-    assert all(f"<!-- {edge} {name} -->" in text for name in SECTIONS for edge in ("begin", "end"))
+    places = re.findall(r"<!-- begin (\w+) -->", text)
+    assert places == re.findall(r"<!-- end (\w+) -->", text)
+    assert {"jobs", "machine"} <= set(places) <= {*SECTIONS, "machine"}
 
 
 def test_only_whole_sections_are_published():

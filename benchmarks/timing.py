@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 LONG = 1.0  # seconds: a run this long is not repeated, since a first call's set-up is lost in it
-ROUNDS = 3  # of turns, where a target is one ratio: a shared machine has slow spells
+ROUNDS = 3  # of turns, where a figure is one ratio: a shared machine has slow spells
 _BUDGET, _QUICK_BUDGET = 0.25, 0.02
 
 
@@ -37,6 +37,14 @@ def timed(
         finally:
             gc.enable()
     return min(times), result
+
+
+def timed_on(
+    call: Callable[[Any], Any], make: Callable[[], Any], options: Any = None
+) -> tuple[float, Any]:
+    """Like `timed`, but each run gets a fresh argument from `make`, which is not timed."""
+    given: list[Any] = []
+    return timed(lambda: call(given[-1]), options, lambda: given.__setitem__(slice(None), [make()]))
 
 
 def clear_caches() -> None:

@@ -1,4 +1,4 @@
-"""The demo: `python -m qttcompile` runs two circuits and checks their results."""
+"""The demo: `python -m qttcompile` runs two circuits, solves an equation, and checks them."""
 
 import argparse
 import cmath
@@ -11,7 +11,19 @@ import numpy as np
 import pywt
 import scipy.signal
 
-from . import Axis, Circuit, Convolve, Layout, Program, Shift, State, Wavelet, compile
+from . import (
+    Axis,
+    Circuit,
+    Convolve,
+    Derivative,
+    Layout,
+    Program,
+    Shift,
+    State,
+    Wavelet,
+    compile,
+    linalg,
+)
 
 _ALLOWED = 1e-8  # relative error in each check; the programs run at their default tol of 1e-10
 _BLUR, _SHIFT, _LEVELS = (0.25, 0.5, 0.25), 12345, 20
@@ -43,15 +55,20 @@ def _check(what: str, found: object, expected: object) -> bool:
     return passed
 
 
-def _photograph() -> bool:
-    _say("1. Blur, shift and wavelet-transform a 512 x 512 photograph\n")
-    image, kernel = pywt.data.camera(), np.outer(_BLUR, _BLUR)
+def photograph() -> tuple[Circuit, State]:
+    """The first circuit and its input."""
     circuit = Circuit(
-        Convolve(("x", "y"), kernel, mode="same"),
+        Convolve(("x", "y"), np.outer(_BLUR, _BLUR), mode="same"),
         Shift("y", 37),
         Wavelet(("x", "y"), "db2", levels=3),
     )
-    state = State.from_dense(image, Layout.interleaved(Axis("x", 512), Axis("y", 512)))
+    layout = Layout.interleaved(Axis("x", 512), Axis("y", 512))
+    return circuit, State.from_dense(pywt.data.camera(), layout)
+
+
+def _photograph() -> bool:
+    _say("1. Blur, shift and wavelet-transform a 512 x 512 photograph\n")
+    image, kernel, (circuit, state) = pywt.data.camera(), np.outer(_BLUR, _BLUR), photograph()
     _, result, times = _timed(circuit, state)
     found = result.to_dense().numpy()
 
@@ -86,14 +103,19 @@ def _response(taps: Sequence[float], frequency: float) -> complex:
     return sum(c * cmath.exp(1j * frequency * (len(taps) // 2 - m)) for m, c in enumerate(taps))
 
 
-def _trillion() -> bool:
-    _say(f"2. Blur, shift and wavelet-transform {len(_FREQUENCIES)} sine waves on 2^40 points\n")
-    x = Axis("x", 2**40)
-    first, *others = (State.sin(x, frequency) for frequency in _FREQUENCIES)
-    state = sum(others, first)
+def waves() -> tuple[Circuit, State]:
+    """The second circuit and its input."""
+    first, *others = (State.sin(Axis("x", 2**40), frequency) for frequency in _FREQUENCIES)
     circuit = Circuit(
         Convolve("x", _BLUR, mode="circular"), Shift("x", _SHIFT), Wavelet("x", "db4", _LEVELS)
     )
+    return circuit, sum(others, first)
+
+
+def _trillion() -> bool:
+    _say(f"2. Blur, shift and wavelet-transform {len(_FREQUENCIES)} sine waves on 2^40 points\n")
+    circuit, state = waves()
+    (x,) = state.layout.axes
     program, result, times = _timed(circuit, state)
     held = [*state.cores, *result.cores, *program.buffers()]
     _say(f"{circuit}\n\n{program.report}\n")
@@ -114,15 +136,29 @@ def _trillion() -> bool:
     return all(passed)
 
 
+def _equation() -> bool:
+    _say("3. Solve u - u'' = 1 on 2^40 points of (0, 1), with u = 0 at both ends\n")
+    x = Axis("x", 2**40)
+    spacing, start = 1 / (x.size + 1), time.perf_counter()
+    operator = Circuit() - Derivative("x", order=2, spacing=spacing, boundary="zero")
+    solution = linalg.solve(operator, State.full(x, 1.0))
+    _say(f"{'Time':>24}:  {time.perf_counter() - start:.2f} s")
+    _say(f"{'Rank of the solution':>24}:  {max(solution.ranks)}")
+    points = np.array(random.Random(0).sample(range(x.size), _SAMPLES))
+    expected = 1 - np.cosh((points + 1) * spacing - 0.5) / np.cosh(0.5)
+    return _check("The closed form", solution.at(points).numpy(), expected)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the demo, and return the exit status."""
     argparse.ArgumentParser(
         prog="python -m qttcompile",
-        description="Run a circuit on a photograph and another on 2^40 points, and check both "
-        "against independent answers. The exit status is 1 if a check fails.",
+        description="Run a circuit on a photograph and another on 2^40 points, solve an "
+        "equation, and check each against an independent answer. "
+        "The exit status is 1 if a check fails.",
     ).parse_args(arguments)
     passed = []
-    for part in (_photograph, _trillion):
+    for part in (_photograph, _trillion, _equation):
         passed.append(part())
         _say()
     _say("All checks passed." if all(passed) else f"FAILED: an error is above {_ALLOWED:g}.")

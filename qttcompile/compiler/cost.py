@@ -1,6 +1,6 @@
 """What steps cost to run and to fuse, in seconds on one CPU core with the compiled sweeps.
 
-Only ratios matter to the scheduler. `python -m benchmarks calibration` fits the first five
+Only ratios matter to the scheduler. `python -m benchmarks calibration` fits the first four
 constants to timed products.
 """
 

@@ -156,7 +156,7 @@ class Program(torch.nn.Module):
 
     def _save_to_state_dict(self, *args: Any) -> None:
         self._full_plan()
-        super()._save_to_state_dict(*args)  # type: ignore[no-untyped-call]
+        super()._save_to_state_dict(*args)
 
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
