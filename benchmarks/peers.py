@@ -141,6 +141,6 @@ def _torchtt(torchtt: Any) -> list[Method]:
         return operator.fast_matvec(state, eps=request.tol)
 
     def cores(state: Any) -> Cores:
-        return [core.numpy() for core in state.cores]
+        return [core.numpy(force=True) for core in state.cores]
 
     return [Method("torchTT", "fast_matvec", train, train, apply, cores, caps_rank=False)]

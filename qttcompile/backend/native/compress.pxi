@@ -87,7 +87,7 @@ def deparallelise(const scalar[:, ::1] matrix not None, double tol):
     cdef int* group = <int*>work.get(ORDER, 3 * <size_t>n * sizeof(int))  # of each column, or -1
     cdef int* first = group + n  # of each group
     cdef int* largest = first + n  # it stands for its group, so that no factor overflows
-    cdef int i, j, k, count = 0
+    cdef int i, j, k = 0, count = 0
     cdef double top, value
     for j in range(n):
         top, group[j] = 0, -1

@@ -1,0 +1,43 @@
+import math
+
+import numpy as np
+import opt_einsum
+import pytest
+
+import qttcompile as qtt
+from qttcompile.compiler import cost
+
+
+def price(sites, operator_rank, state_rank, active=None):
+    passive = [active is not None and k not in active for k in range(sites)]
+    return cost.MODEL.product([(operator_rank, 2, 2, operator_rank)] * sites, passive, state_rank)
+
+
+def test_the_price_is_linear_in_the_sites_and_cubic_in_a_high_rank():
+    assert price(2000, 3, 16) / price(200, 3, 16) == pytest.approx(10, rel=0.1)
+    assert price(200, 3, 1024) / price(200, 3, 512) == pytest.approx(8, rel=0.1)
+    assert price(40, 2, 32) < price(40, 4, 32) < price(40, 8, 32)
+
+
+def test_sites_outside_an_operators_own_cost_nothing():
+    assert price(1000, 2, 8, {500, 501}) == price(100, 2, 8, {50, 51}) < price(100, 2, 8, {5, 51})
+
+
+def test_the_sweeps_order_of_contraction_is_about_the_best_there_is():
+    sizes = dict(a=8, b=8, o=2, i=2, p=64, q=64, r=72, s=72, n=88)
+    priced = sum(math.prod(sizes[index] for index in each) for each in cost.contractions())
+    best = 0
+    for equation, _ in cost._SWEEP:
+        shapes = [[sizes[index] for index in term] for term in equation.split("->")[0].split(",")]
+        best += opt_einsum.contract_path(equation, *shapes, shapes=True, optimize="optimal")[
+            1
+        ].opt_cost
+    assert int(best) / 2 <= priced <= 1.1 * int(best) / 2  # opt_einsum counts additions too
+
+
+def test_the_report_prices_gates_that_were_removed():
+    x, wavelet = qtt.Axis("x", 2**30), qtt.Wavelet("x", "db2", 3)
+    one, none = (qtt.compile(c, x).report._costs for c in (wavelet, wavelet.inverse() @ wavelet))
+    assert none[1] == 0 and none[0] == pytest.approx(2 * one[0], rel=0.3)
+    shifts = [qtt.compile(qtt.Shift("x", 1) ** n, x).report._costs for n in (10, 10**6)]
+    assert np.divide(*shifts[::-1]) == pytest.approx([1e5, 1], rel=0.3)
