@@ -112,6 +112,13 @@ def test_importing_changes_no_global_state(fresh_import):
     assert fresh_import["changed"] == []
 
 
+TRANSFORMS = {
+    *("_C", "_functorch", "_DisableFuncTorch"),
+    *("_are_functorch_transforms_active", "_current_level"),
+}
+NODES = {"_C", "_autograd", "_get_sequence_nr", "_sequence_nr", "_dynamo"}
+
+
 def private_uses(source):
     """Private names that `source` imports, or reads on other objects without defining them."""
     nodes = list(ast.walk(ast.parse(source)))
@@ -128,4 +135,6 @@ def private_uses(source):
 def test_no_module_uses_anothers_private_names():
     assert private_uses("from a import _b\nc._d, c._hook_, self._e, c._e") == {"_b", "_d"}
     found = {path.name: private_uses(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
+    # torch has no public way to see into its transforms, or to tell which nodes a call recorded.
+    assert found.pop("transforms.py") == TRANSFORMS and found.pop("precision.py") == NODES
     assert {name: uses for name, uses in found.items() if uses} == {}

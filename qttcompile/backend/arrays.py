@@ -10,16 +10,24 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .packed import Packed
+from .transforms import is_transformed, is_transforming, unwrap_values
 
 Array = NDArray[Any]
 
 
-norm_of = torch.linalg.vector_norm
+def norm_of(tensor: Tensor, dim: int | tuple[int, ...], keepdim: bool = False) -> Tensor:
+    """The 2-norm over `dim`. Older versions of torch lack it for complex tensors on `mps`."""
+    real = tensor.abs() if tensor.is_mps else tensor
+    size: Tensor = torch.linalg.vector_norm(real, dim=dim, keepdim=keepdim)
+    return size
 
 
 def to_numpy(tensor: Tensor) -> Array:
     """The values on the host. On a GPU this waits for the device, so callers count their reads."""
-    return tensor.numpy(force=True)
+    try:
+        return tensor.numpy(force=True)
+    except RuntimeError:
+        return unwrap_values(tensor)
 
 
 def from_numpy(array: Array) -> Tensor:
@@ -28,9 +36,11 @@ def from_numpy(array: Array) -> Tensor:
 
 
 def is_tracked(tensors: Iterable[Tensor | None]) -> bool:
-    """Whether autograd is recording any of `tensors`."""
+    """Whether autograd, in either mode, or `torch.func` is following any of `tensors`."""
     if type(tensors) is Packed and tensors.members is not None:
         return False
+    if is_transforming() and any(t is not None and is_transformed(t) for t in tensors):
+        return True
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 
@@ -56,10 +66,13 @@ def epsilon(dtype: torch.dtype) -> float:
 
 
 def to_device(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """`tensor.to(device, dtype)`, cast on the host, since a device may lack float64."""
+    """`tensor.to(device, dtype)`, cast on the host, since a device may lack float64.
+
+    It takes two steps because one that leaves `mps` and widens gives zeros in torch 2.14.
+    """
     return tensor.to(dtype).to(device) if tensor.is_cpu else tensor.to(device).to(dtype)
 
 
 def is_weight(tensor: Tensor) -> bool:
     """Whether `tensor` is a parameter or has a gradient, so that it must be held by reference."""
-    return tensor.requires_grad or isinstance(tensor, torch.nn.Parameter)
+    return tensor.requires_grad or isinstance(tensor, torch.nn.Parameter) or is_transformed(tensor)

@@ -1,5 +1,6 @@
 """Matrix decompositions that fall back to LAPACK on the host when torch's fail."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -47,10 +48,15 @@ def with_lapack_fallback(sweep: Callable[P, T]) -> Callable[P, T]:
     return run
 
 
+def _is_trusted(matrix: Tensor) -> bool:
+    """The decompositions of `mps` are new and partial, and one has had a race that shows no NaN."""
+    return not (_on_host.get() or matrix.is_mps)
+
+
 def _attempt(
     matrix: Tensor, native: Callable[[Tensor], Any], host: Callable[[Any], Any]
 ) -> tuple[Tensor, ...]:
-    if not _on_host.get():
+    if _is_trusted(matrix):
         try:
             found: tuple[Tensor, ...] = native(matrix)
             return found
@@ -74,6 +80,19 @@ def qr(matrix: Tensor) -> tuple[Tensor, ...]:
 def householder_qr(matrix: Tensor) -> tuple[Tensor, ...]:
     """QR in Householder form, so that Q's columns are formed only as far as they are needed."""
     return _attempt(matrix, torch.geqrf, lambda m: scipy.linalg.qr(m, mode="raw")[0])
+
+
+def householder_product(packed: Tensor, taus: Tensor) -> Tensor:
+    """The columns of Q for some of `householder_qr`'s reflectors."""
+    if _is_trusted(packed):
+        with contextlib.suppress(NotImplementedError):
+            return torch.orgqr(packed, taus)
+    return torch.orgqr(packed.cpu(), taus.cpu()).to(packed.device)
+
+
+def pseudoinverse(matrix: Tensor) -> Tensor:
+    """The Moore-Penrose inverse."""
+    return _attempt(matrix, lambda m: [torch.linalg.pinv(m)], lambda m: [scipy.linalg.pinv(m)])[0]
 
 
 def _svd(matrix: Tensor) -> Any:

@@ -12,7 +12,9 @@ from ..common.arguments import sequence
 from ..common.errors import InputError, InputTypeError, LayoutError
 from ..common.settings import check_limit
 from .arrays import Array, common_dtype, from_numpy
+from .precision import widest
 from .tangents import mark_source
+from .transforms import is_finite
 
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 _KEPT = {"f4": np.float32, "c8": np.complex64}
@@ -32,9 +34,9 @@ def as_tensor(value: Any, what: str, finite: bool = True) -> Tensor:
         check_dense(value.numel(), what)
         tensor = value if value.layout == torch.strided else value.to_dense()
         if tensor.dtype not in DTYPES:
-            tensor = tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
+            tensor = tensor.to(widest(tensor.device, tensor.is_complex()))
         mark_source(tensor)
-        sound = not finite or tensor.is_meta or bool(torch.isfinite(tensor).all())
+        sound = not finite or tensor.is_meta or is_finite(tensor)
     else:
         array = _as_array(value, what)
         tensor, sound = from_numpy(array), not finite or bool(np.isfinite(array).all())

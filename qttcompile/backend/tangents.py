@@ -14,7 +14,9 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
+from ..common.errors import warn_accuracy
 from .arrays import from_numpy
+from .transforms import is_transforming
 
 _KEY = "qttcompile"  # in the metadata of autograd's nodes
 
@@ -102,3 +104,42 @@ def _push_forward(
         directions += [tangent * scale for _, tangent in pairs]
     found = torch.autograd.grad(outputs, cotangents, directions, materialize_grads=True)
     return list(found), sum(counts.values())
+
+
+class _Alarm(torch.autograd.Function):
+    """Zero, which warns when it is differentiated."""
+
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor) -> Tensor:
+        return torch.zeros_like(tensor)
+
+    @staticmethod
+    def backward(ctx: Any, slope: Tensor) -> Tensor:
+        warn_accuracy(
+            "a truncation keeps only the directions that first derivatives need, so this second "
+            "derivative may be wrong. Pass tol=0 and no max_rank, or use torch.func.hessian."
+        )
+        return torch.zeros_like(slope)
+
+
+class _FirstOrder(torch.autograd.Function):
+    """The identity, whose derivative holds an alarm. What is linear in cotangents passes it by."""
+
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor) -> Tensor:
+        ctx.save_for_backward(tensor)
+        return tensor.view_as(tensor)
+
+    @staticmethod
+    def backward(ctx: Any, slope: Tensor) -> Tensor:
+        if not torch.is_grad_enabled():
+            return slope
+        alarm: Tensor = _Alarm.apply(*ctx.saved_tensors)  # type: ignore[no-untyped-call]
+        return slope + alarm
+
+
+def first_order(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+    """`tensors`, with a warning for second derivatives. The last must depend on every source."""
+    if is_transforming():
+        return tensors
+    return [*tensors[:-1], _FirstOrder.apply(tensors[-1])]  # type: ignore[no-untyped-call]

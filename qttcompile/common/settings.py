@@ -1,18 +1,11 @@
 """Limits on size, and the switches for progress bars and the compiled sweeps."""
 
-import os
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from .arguments import count, integer
 from .errors import LimitError
-
-
-def _half_of_memory() -> int:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
-    except (AttributeError, ValueError, OSError):  # no sysconf on Windows
-        return 8 * 2**30
+from .memory import usable_memory
 
 
 @dataclass(slots=True)
@@ -23,7 +16,7 @@ class Settings:
     site_limit: int = 2**20
     rank_limit: int = 1024
     dense_limit: int = 2**28
-    memory_limit: int = field(default_factory=_half_of_memory)
+    memory_limit: int = field(default_factory=lambda: usable_memory() // 2)
     gate_limit: int = 100_000
     nesting_limit: int = 64
     progress: bool = True

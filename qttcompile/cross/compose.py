@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..axes.layout import Layout
-from ..backend.arrays import Array, from_numpy, to_numpy
+from ..backend.arrays import Array, from_numpy, is_tracked, to_numpy
 from ..common.errors import InputError
 from ..tt.cores import Cores
 from ..tt.dense import contract
@@ -124,7 +124,7 @@ class TrainSampler(Sampler):
         ]
         with np.errstate(all="ignore"):  # the error for such a value names its point
             result = self.f(*arguments)
-        if isinstance(result, Tensor) and result.requires_grad:
+        if isinstance(result, Tensor) and is_tracked([result]):
             raise InputError(
                 f"{self.what} is not differentiable, but f's result tracks gradients. "
                 "Detach f's parameters, or call it under torch.no_grad()."

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..axes.domain import Interval, intervals
 from ..axes.layout import Layout, named_axes
-from ..backend.arrays import Array, from_numpy, to_numpy
+from ..backend.arrays import Array, from_numpy, is_tracked, to_numpy
 from ..backend.inputs import as_tensor
-from ..common.errors import InputError, InputTypeError
+from ..common.errors import InputError, InputTypeError, warn_accuracy
 from ..ir.masks import has_padding
 from .environments import Environments
 from .grid import Grid
@@ -42,6 +42,7 @@ class Sampler(Grid):
         self.padded = has_padding(layout)
         self.total, self.calls = math.prod(layout.shape), 0  # points; those asked for so far
         self.single = self.complex = False  # whether f has ever returned such values
+        self.detached = False
         self.environments = {1: Environments([]), -1: Environments([])}  # by a sweep's direction
 
     @property
@@ -149,8 +150,14 @@ class CoordinateSampler(Sampler):
             starts = range(0, len(points), BATCH)
             return np.concatenate([self._evaluate(points[k : k + BATCH]) for k in starts])
         result = self.f(*map(from_numpy, self._arguments(points)))
-        if isinstance(result, Tensor) and result.requires_grad:
-            result = result.detach()
+        if isinstance(result, Tensor) and is_tracked([result]):
+            if not self.detached:
+                warn_accuracy(
+                    f"{self.what} is not differentiable, so no gradient will reach f's parameters. "
+                    "Call it under torch.no_grad(), or use State.from_dense, which is.",
+                    UserWarning,
+                )
+            result, self.detached = result.detach(), True
         values = self._checked(result, len(points))
         if not np.isfinite(values).all():
             k = int(np.argmin(np.isfinite(values)))

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..axes.axis import Axis
 from ..backend.arrays import Array, from_numpy, is_weight, to_numpy
 from ..backend.inputs import as_number, as_tensor, is_number
+from ..backend.transforms import is_transformed
 from ..common.arguments import integer, sequence
 from ..common.errors import InputError, InputTypeError
 from ..factorizer.predicate import Predicate, is_pure
@@ -145,7 +146,7 @@ def is_cacheable(value: Any) -> bool:
     if isinstance(value, Train):
         return all(is_cacheable(core) for core in cores_of(value))
     if isinstance(value, Tensor):
-        return value.is_leaf
+        return value.is_leaf and not is_transformed(value)
     return not isinstance(value, Predicate) or is_pure(value)
 
 

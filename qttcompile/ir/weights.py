@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..axes.axis import Axis, Digit, padded_size
@@ -18,6 +19,7 @@ from ..tt.cores import Cores
 from ..tt.operators import drop_empty_sites
 from ..tt.permutation import permutation
 from ..tt.permute import move_legs, permute
+from ..tt.scaling import balance
 from .fusion import compress_operator
 from .steps.apply import Apply
 from .steps.base import Step
@@ -53,7 +55,7 @@ def weigh_by_array(
     digits = legs or [digit for axis in axes for digit in axis]
     sizes = dict(zip(digits, [base for axis in axes for base in axis.bases]))
     if isinstance(source, Tensor):
-        chosen = (from_numpy(index.ravel()), from_numpy(sign.ravel()))
+        chosen = (from_numpy(index.ravel()).long(), from_numpy(sign.ravel()).long())
         move = permutation([list(sizes)], structure.taps, sizes)
         return TrainableMPO(structure.sites, [source], chosen, move)
     values = source.ravel()
@@ -88,7 +90,7 @@ def weigh_by_train(
     move = permutation(sites, structure.taps, sizes)
     if any(map(is_weight, cores)):
         return TrainableMPO(structure.sites, cores, None, move)
-    flat = [core.reshape(len(core), -1, core.shape[-1]) for core in cores]
+    flat = balance([c.reshape(len(c), -1, c.shape[-1]) for c in cores], narrowest=torch.float32)
     weights = permute(flat, move, Truncation(0.0)).cores
     if refusal := _too_large(structure.sites, weights, structure.limit):
         return refusal

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..axes.axis import Digit
 from ..axes.layout import Layout
-from ..backend.arrays import Array, from_numpy
+from ..backend.arrays import Array, from_numpy, to_device
 from ..common.repeats import map_distinct
 from ..common.settings import check_limit
 from ..factorizer.factorizer import Overflow, dense_cores
@@ -121,7 +121,7 @@ def apply_weights(sites: Sequence[SparseCore], weights: Cores | None = None) -> 
     for (core, places, taps, shape), weight in zip(sites, weights):
         size = core.numel() * weight.shape[0] * weight.shape[2] * weight.element_size()
         check_limit("memory_limit", size, "a site's operator needs {} bytes", "Round the kernel")
-        core = core.to(weight.device, weight.dtype)
+        core = to_device(core, weight.dtype, weight.device)
         core = hadamard_core(
             core, weight if taps is None else weight.index_select(1, taps.to(core.device))
         )

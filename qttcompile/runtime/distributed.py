@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any, overload
 
@@ -85,9 +86,9 @@ def run(
         batch = _check_batch(program, batch)
         parts, summary = _own_share(program, batch, tol, max_rank, rank, dist.get_world_size(group))
     except Exception as error:
-        _exchange(_Summary(f"{type(error).__name__}: {error}"), group)  # the others are waiting
+        _exchange(_Summary(f"{type(error).__name__}: {error}"), batch, group)  # others wait
         raise
-    summaries = _exchange(summary, group)
+    summaries = _exchange(summary, batch, group)
     _check_agreement(summaries, parts[0].dtype)
     each = zip(*[summary.shapes for summary in summaries])
     whole = [_gather(part, shapes, group) for part, shapes in zip(parts, each)]
@@ -162,9 +163,12 @@ def _own_share(
     return parts, summary
 
 
-def _exchange(summary: _Summary, group: Any) -> list[_Summary]:
+def _exchange(summary: _Summary, batch: Any, group: Any) -> list[_Summary]:
     summaries = [summary] * dist.get_world_size(group)
-    dist.all_gather_object(summaries, summary, group)
+    device = batch.device if isinstance(batch, State | Tensor) else None
+    # NCCL sends objects from the current device, which is the first GPU unless the user set it.
+    with torch.cuda.device(device) if device and device.type == "cuda" else nullcontext():
+        dist.all_gather_object(summaries, summary, group)
     return summaries
 
 

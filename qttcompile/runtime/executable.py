@@ -20,6 +20,7 @@ from ..trains.state import State, make_state
 from ..trains.train import cores_of, inherit, known_error
 from ..tt.budget import Approximation, Truncation, sweep_roundoff, worst
 from ..tt.cores import dtype_of, fit_sites
+from ..tt.scaling import balance
 from ..tt.site_order import from_sites, to_sites
 from .dense import DenseRoute
 from .diagnose import Diagnosis
@@ -38,6 +39,7 @@ class Executable:
         self.steps, self.in_layout, self.out_layout = steps, in_layout, out_layout
         self.precision, self.runner = precision, Runner(steps)
         self.dense_route = DenseRoute(steps, site_dims(out_layout))
+        self.merges = 1 in site_dims(in_layout)  # such a site joins its neighbour, scale and all
         self.diagnosis = Diagnosis(self.runner, in_layout)
 
     @full_precision
@@ -52,7 +54,7 @@ class Executable:
                 raise LimitError(reason)
             whole = Executable([*steps, *self.steps], state.layout, self.out_layout, self.precision)
             return whole(state, tol, max_rank)
-        cores = cores_of(state)
+        cores = balance(cores_of(state)) if self.merges else cores_of(state)
         goal = Truncation.of(tol, max_rank, dtype_of(cores))
         result = self.dense_route(cores, goal) or self.runner(cores, goal)
         result.cores = fit_sites(result.cores, site_dims(self.out_layout))

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from ..axes.layout import Layout, axis_sizes, site_dims
 from ..axes.record import layout_from, layout_record
-from ..backend.arrays import from_numpy, to_numpy
+from ..backend.arrays import from_numpy, to_device, to_numpy
+from ..backend.precision import probe_conversion
 from ..backend.threads import one_host_thread
 from ..common.errors import InputError, LayoutError
 from ..compiler.export import adjoint_graph, export_graph, graph_from, graph_record
@@ -127,8 +128,8 @@ class Program(torch.nn.Module):
             cores = operators.as_operator(
                 balance(operators.as_state(whole.cores), whole.exponent), whole.cores
             )
-        cores, error = [core.to(self._plan_bytes.device) for core in cores], self._plan["precision"]
-        return make_mpo(cores, self.out_layout, self.in_layout, max(whole.error, error))
+        error = max(whole.error, self._plan["precision"])
+        return make_mpo(cores, self.out_layout, self.in_layout, error).to(self._plan_bytes.device)
 
     def adjoint(self) -> Program:
         """The conjugate transpose of a linear program. It shares this one's parameters."""
@@ -143,12 +144,17 @@ class Program(torch.nn.Module):
         plan["precision"] = self._plan["precision"]
         return restore_program(plan, tensors, self._plan_bytes.device)
 
+    @property
+    def _ddp_params_and_buffers_to_ignore(self) -> list[str]:
+        """Every process has compiled its own constants, and not all back ends send complex ones."""
+        return ["_plan_bytes", *constants(self._buffers)]
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """`.to` and its kin, but complex tensors stay complex and real ones real."""
         super()._apply(functools.partial(_convert, fn), recurse)  # type: ignore[no-untyped-call]
         self._cache = None
-        dtypes = {tensor.dtype for tensor in constants(self._buffers).values()} - {torch.int64}
-        precision = max((torch.finfo(dtype).eps for dtype in dtypes), default=0)
+        dtypes = {tensor.dtype.to_real() for tensor in constants(self._buffers).values()}
+        precision = max((torch.finfo(d).eps for d in dtypes if d.is_floating_point), default=0)
         if precision > max(self._plan["precision"], 2.0**-52):
             self._plan = {**self._plan, "precision": precision}
             self._write_plan(self._plan_bytes.device)
@@ -189,15 +195,17 @@ class Program(torch.nn.Module):
 
 
 def _convert(fn: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
-    numeric = tensor.is_floating_point() or tensor.is_complex()
-    empty = tensor.new_empty(0, dtype=tensor.dtype.to_real() if numeric else tensor.dtype)
-    probe = fn(empty)
-    if probe.dtype == empty.dtype and not tensor.is_complex():
-        return fn(tensor)
-    dtype = probe.dtype.to_real() if numeric else tensor.dtype
+    probe = probe_conversion(fn, tensor)
+    dtype = probe.dtype.to_real() if tensor.is_floating_point() else tensor.dtype
     if tensor.is_complex():
-        dtype = torch.promote_types(dtype, torch.complex64)
-    return tensor.to(probe.device, dtype)
+        dtype = torch.promote_types(probe.dtype, torch.complex64)
+    if dtype != tensor.dtype:
+        return to_device(tensor, dtype, probe.device)
+    # `fn` may do more than convert, as for `share_memory`, but must not cast.
+    real = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+    if probe.dtype != real.dtype:
+        return tensor.to(probe.device)
+    return torch.view_as_complex(fn(real)) if tensor.is_complex() else fn(tensor)
 
 
 def _encode(
@@ -247,6 +255,8 @@ def executable_of(program: Program) -> Executable:
     ids = [*map(id, program._buffers.values()), *map(id, program._parameters.values())]
     if (cache := program._cache) is None or cache[0] != ids:
         plan, tensors = program._plan, program_tensors(program)
+        # Broadcasting a model's buffers writes to them, which would void an earlier call's graph.
+        tensors |= {name: tensor.data for name, tensor in constants(tensors).items()}
         steps = pick_steps(decode_steps(plan["steps"], tensors), plan["order"])
         found = Executable(steps, program.in_layout, program.out_layout, plan["precision"])
         cache = program._cache = ids, found

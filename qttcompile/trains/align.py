@@ -20,6 +20,7 @@ from ..axes.layout import (
 from ..axes.placement import sort_digits
 from ..backend.arrays import common_dtype
 from ..backend.inputs import check_device
+from ..backend.precision import full_precision
 from ..common.errors import LayoutError
 from ..common.settings import settings
 from ..factorizer.factorizer import in_range
@@ -38,7 +39,7 @@ def to_layout(state: S, layout: Layout, what: str) -> S:
     if state.layout == layout:
         return state
     check_same_array(state.layout, layout, what)
-    cores, error = convert_layout(state.cores, state.layout, layout)
+    cores, error = full_precision(convert_layout)(state.cores, state.layout, layout)
     return derive(state, cores, layout, error)
 
 

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.arrays import to_numpy, with_complex
+from ..backend.arrays import to_device, to_numpy, with_complex
 from ..backend.inputs import as_number
+from ..backend.transforms import is_finite, is_mapped
 from ..common.errors import InputError
 from ..tt.algebra import direct_sum
 from ..tt.cores import Cores
@@ -21,8 +22,8 @@ def with_number(cores: Cores, value: Any, what: str) -> tuple[list[Tensor], Tens
     """The cores and a scalar, in the cores' precision and on their device."""
     number = as_number(value, f"{what}: the number")
     dtype = with_complex(cores[0].dtype, number.is_complex())
-    narrow = number.to(dtype)
-    if number.is_cpu and not bool(torch.isfinite(narrow)):
+    narrow = to_device(number, dtype, number.device if number.is_cpu else cores[0].device)
+    if number.is_cpu and not is_finite(narrow):
         raise InputError(f"{what}: {value} does not fit {dtype}. Use state.to(torch.float64).")
     return [core.to(dtype) for core in cores], narrow.to(cores[0].device)
 
@@ -30,15 +31,15 @@ def with_number(cores: Cores, value: Any, what: str) -> tuple[list[Tensor], Tens
 def scale(cores: Cores, value: Any, divide: bool = False) -> list[Tensor]:
     """The state times a number, or divided by it."""
     number = as_number(value, f"{'/' if divide else '*'}: the number")
-    size = 1.0 if number.is_meta else abs(complex(number.detach()))
+    size = 1.0 if number.is_meta or is_mapped(number) else abs(complex(number.detach()))
     if divide and not size:
         raise InputError("/: division by zero")
     exponent = 0
     if size and not 1 / _ONE_CORE < size < _ONE_CORE:
         exponent = min(max(math.frexp(size)[1], -1000), 1000)
-        number = number.to(with_complex(torch.float64, number.is_complex())) * 2.0**-exponent
+        number = number.cpu().to(with_complex(torch.float64, number.is_complex())) * 2.0**-exponent
     dtype = with_complex(cores[0].dtype, number.is_complex())
-    number, result = number.to(cores[0].device, dtype), [core.to(dtype) for core in cores]
+    number, result = to_device(number, dtype, cores[0].device), [core.to(dtype) for core in cores]
     result = _with_room(result)
     result[0] = result[0] / number if divide else result[0] * number
     return balance(result, -exponent if divide else exponent) if exponent else result
@@ -46,7 +47,7 @@ def scale(cores: Cores, value: Any, divide: bool = False) -> list[Tensor]:
 
 def _with_room(cores: list[Tensor]) -> list[Tensor]:
     """`cores`, balanced if the first is too near the ends of its dtype's range to be scaled."""
-    if not cores[0].is_cpu:
+    if not cores[0].is_cpu or is_mapped(cores[0]):
         return cores
     sizes, limits = np.abs(to_numpy(cores[0])), torch.finfo(cores[0].dtype)
     usual = (sizes < limits.max / _ONE_CORE) & ((sizes > limits.tiny * _ONE_CORE) | (sizes == 0))

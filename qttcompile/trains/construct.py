@@ -11,6 +11,7 @@ from ..axes.layout import Layout, as_layout, default_layout, site_dims
 from ..axes.points import as_points, site_values
 from ..backend.arrays import from_numpy
 from ..backend.inputs import as_tensor, check_cores
+from ..backend.precision import full_precision
 from ..common.errors import InputError, LayoutError
 from ..factorizer.factorizer import in_range
 from ..ir.masks import apply_mask, has_padding, indicator, support, zero_padding
@@ -21,6 +22,7 @@ from ..tt.measure import log_norm
 from ..tt.site_order import to_sites
 
 
+@full_precision
 def from_cores(cores: Iterable[Any], layout: Layout) -> list[Tensor]:
     """The caller's cores, checked, and with any values on the padding removed."""
     found = check_cores(cores, (3, 4), "(left, d, right), after any batch dimension", "State")
@@ -57,7 +59,7 @@ def from_dense(
 
 def full(layout: Layout, value: Tensor) -> list[Tensor]:
     """`value` at every point."""
-    first, *rest = (core.to(value.device, value.dtype, copy=True) for core in support(layout))
+    first, *rest = (core.to(value.dtype, copy=True).to(value.device) for core in support(layout))
     return [first * value, *rest]
 
 

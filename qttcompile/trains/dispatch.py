@@ -11,7 +11,7 @@ import torch
 import torch.utils._pytree as pytree
 from torch import Tensor
 
-from ..backend.arrays import to_numpy
+from ..backend.arrays import is_tracked, to_numpy
 from ..backend.inputs import is_number
 from ..common.errors import InputTypeError
 from .base import StateBase, batch_shape, is_state
@@ -151,7 +151,7 @@ def _map_call(function: Function, args: Any, kwargs: Any, convert: Function, wha
 def _for_numpy(value: Any) -> Any:
     """Scalars become Python's, so that they take the state's precision."""
     if isinstance(value, Tensor):
-        if value.requires_grad and torch.is_grad_enabled():
+        if is_tracked([value]):
             raise InputTypeError("NumPy's functions are not differentiable. Detach the number.")
         value = to_numpy(value)
     return value.item() if isinstance(value, np.ndarray | np.generic) and not value.ndim else value

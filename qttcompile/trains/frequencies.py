@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..axes.axis import Axis, digit_weights
 from ..axes.layout import Layout
-from ..backend.arrays import from_numpy
+from ..backend.arrays import from_numpy, is_tracked
 from ..common.arguments import real
 from ..common.errors import InputError, InputTypeError
 from ..factorizer.predicate import index
@@ -25,7 +25,7 @@ def frequencies(axis: Any, spacing: Any) -> list[Tensor]:
     """The cores of `np.fft.fftfreq`, in which no sum cancels: spectra are largest near zero."""
     if not isinstance(axis, Axis):
         raise InputTypeError(f"{_WHAT}: expected an Axis such as Axis('x', 1024), got {axis!r}")
-    if getattr(spacing, "requires_grad", False):
+    if isinstance(spacing, Tensor) and is_tracked([spacing]):
         raise InputTypeError(f"{_WHAT}: spacing tracks gradients, which would be lost. Detach it.")
     exact = isinstance(spacing, numbers.Rational)
     step = Fraction(spacing if exact else real(spacing, f"{_WHAT}: spacing"))

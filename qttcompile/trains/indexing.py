@@ -11,7 +11,7 @@ from ..axes.axis import Axis
 from ..axes.layout import Layout, named_axes
 from ..axes.points import as_points, site_values
 from ..axes.window import Window, check_filled, expand_key, window
-from ..backend.arrays import Array, common_dtype, from_numpy, to_numpy, with_complex
+from ..backend.arrays import Array, common_dtype, from_numpy, to_device, to_numpy, with_complex
 from ..backend.inputs import as_tensor, check_dense
 from ..common.errors import IndexingError, LayoutError
 from ..tt.algebra import stack_cores
@@ -171,11 +171,11 @@ def _put(
     if isinstance(value, Tensor) and value.numel() == 1:
         cores, number = with_number(cores, value.reshape(()), what)
         return write_windows(cores, layout, windows, number)
-    like = (cores[0].device, with_complex(cores[0].dtype, sample.is_complex()))
+    like = (with_complex(cores[0].dtype, sample.is_complex()), cores[0].device)
     source = (
-        value.to(*like)
+        to_device(value, *like)
         if isinstance(value, Tensor)
-        else ([c.to(*like) for c in value.cores], value.layout)
+        else ([to_device(c, *like) for c in value.cores], value.layout)
     )
-    cores = [core.to(*like) for core in cores]
+    cores = [to_device(core, *like) for core in cores]
     return write_windows(cores, layout, windows, lambda small: broadcast_cores(source, small, what))

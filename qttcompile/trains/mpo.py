@@ -16,6 +16,7 @@ from ..common.arguments import sequence
 from ..common.errors import IndexingError, InputTypeError, LayoutError
 from ..ir.relation import primed, primed_digit
 from ..tt.cores import Cores, fit_sites
+from ..tt.scaling import balance
 from .calls import run_operator
 from .state import State, make_state
 from .train import Train, cores_of, error_of, with_cores
@@ -319,6 +320,6 @@ def core_digits(mpo: MPO) -> Pairs:
 def entries_of(mpo: MPO) -> State:
     """The entries as an array over the output's axes and then the input's."""
     joint = _joint(mpo._out, mpo._in, core_digits(mpo))
-    return make_state(
-        fit_sites([core.flatten(1, 2) for core in mpo._cores], site_dims(joint)), joint
-    )
+    flat = [core.flatten(1, 2) for core in mpo._cores]
+    merges = len(flat) > len(joint.sites)
+    return make_state(fit_sites(balance(flat) if merges else flat, site_dims(joint)), joint)

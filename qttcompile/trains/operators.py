@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..backend.arrays import is_tracked
 from ..backend.inputs import as_number, as_tensor, is_number
 from ..backend.precision import full_precision
 from ..common.errors import InputError, InputTypeError, warn_accuracy
@@ -187,7 +188,7 @@ class Arithmetic(StateBase):
 
 def _whole_number(value: Any) -> int | None:
     """`value` as an int, if it is a constant among 0, 1, 2 and so on."""
-    if not is_number(value) or getattr(value, "requires_grad", False):
+    if not is_number(value) or (isinstance(value, Tensor) and is_tracked([value])):
         return None
     number = value.item() if isinstance(value, Tensor | np.ndarray | np.generic) else value
     if not isinstance(number, numbers.Real):

@@ -20,6 +20,7 @@ from ..common.arguments import integer
 from ..common.errors import InputError, InputTypeError, LayoutError, LimitError
 from ..tt.cores import fit_sites
 from ..tt.dense import contract
+from ..tt.scaling import balance
 from ..tt.site_order import from_sites
 from .align import rebase_layout, to_layout
 from .base import S, StateBase, batch_shape, derive
@@ -231,4 +232,6 @@ def with_unit_axes(state: S, names: Sequence[str]) -> S:
     sites = [[digit for digit in site if digit.axis in names] for site in state.layout.sites]
     axes = [known.get(name) or Axis(name, 1) for name in names]
     layout = make_layout(axes, [*sites, *map(list, new)])
-    return derive(state, fit_sites(state.cores, site_dims(layout)), layout, error_of(state))
+    return derive(
+        state, fit_sites(balance(state.cores), site_dims(layout)), layout, error_of(state)
+    )

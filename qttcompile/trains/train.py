@@ -12,11 +12,12 @@ from torch import Tensor
 from ..backend.arrays import epsilon, to_device, with_complex
 from ..backend.inputs import DTYPES
 from ..backend.packed import Packed
+from ..backend.precision import probe_conversion
 from ..common.errors import InputError
 from ..tt.budget import worst
 from ..tt.cores import Cores, device_of, dtype_of, ranks_of
 from ..tt.measure import rough_log_norm
-from ..tt.scaling import balance
+from ..tt.scaling import narrow
 
 
 class Train:
@@ -83,6 +84,8 @@ class Train:
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """On another device or in another precision. Complex stays complex.
 
+        A device without double precision, such as `mps`, gets single.
+
         Args:
             *args: A device, a dtype or a tensor, as for `Tensor.to`.
             **kwargs: The same, by keyword.
@@ -97,13 +100,15 @@ class Train:
             >>> qtt.State.sin(qtt.Axis("x", 8)).to(torch.float32).dtype
             torch.float32
         """
-        probe = self._cores[0].new_empty(0, dtype=self.dtype.to_real()).to(*args, **kwargs)
+        like = torch.empty(0, dtype=self.dtype.to_real(), device=self.device)
+        probe = probe_conversion(lambda empty: empty.to(*args, **kwargs), like)
         if probe.dtype not in DTYPES:
             raise InputError(f"to: dtype must be one of {DTYPES}, got {probe.dtype}")
         dtype, cores = with_complex(probe.dtype, self.dtype.is_complex), self._cores
+        if dtype == self.dtype and probe.device == self.device:
+            return copy.copy(self)
         if torch.finfo(dtype).bits < torch.finfo(self.dtype).bits:
-            # One core's scale may not fit the narrower type although the train's does.
-            level = balance([c.flatten(-1 - self._legs, -2) for c in cores])
+            level = narrow([c.flatten(-1 - self._legs, -2) for c in cores], dtype)
             cores = [new.reshape(old.shape) for new, old in zip(level, cores)]
         result = copy.copy(self)
         result._cores = [to_device(core, dtype, probe.device) for core in cores]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..backend import native
+from ..backend.transforms import is_mapped
 from ..common.settings import check_memory
 from .compiled import compiled_train
 from .cores import Cores, Operator, pad_ranks, ranks_of
@@ -24,7 +25,7 @@ def direct_sum(trains: Sequence[Cores]) -> Cores:
         batch = max((part.shape[:-3] for part in parts), key=lambda b: (len(b), b))
         shape = torch.Size((*batch, left, parts[0].shape[-2], right))
         check_memory(shape.numel() * parts[0].element_size(), "a core of the sum")
-        core, a, b = parts[0].new_zeros(shape), 0, 0
+        core, a, b = max(parts, key=is_mapped).new_zeros(shape), 0, 0
         for part in parts:
             rows, _, columns = part.shape[-3:]
             core[..., a : a + rows, :, b : b + columns] += part

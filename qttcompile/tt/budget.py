@@ -184,6 +184,6 @@ def despite_drift(
     result = compute(cores, goal.leaving(1, drift))
     if widen:
         single = with_complex(torch.float32, dtype_of(result.cores).is_complex)
-        result.cores = cast_cores(balance(result.cores), single)
+        result.cores = cast_cores(balance(result.cores, narrowest=single), single)
     result.add_error(drift * (result.roundoff_error > 0))  # an exact zero stays exact
     return result

@@ -20,8 +20,11 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ..backend.arrays import epsilon, from_numpy
-from ..backend.tangents import Origin, mark_source, random_tangents
+from ..backend.decompose import pseudoinverse
+from ..backend.tangents import Origin, first_order, mark_source, random_tangents
+from ..backend.transforms import is_transforming
 from ..common.errors import warn_accuracy
+from ..common.settings import check_limit
 from . import operators
 from .algebra import direct_sum, exact_apply, trim_ranks
 from .apply.randomized import randomized_apply
@@ -79,7 +82,7 @@ class _TangentSpace:
     def narrow(self, blocks: Cores, point: Cores) -> tuple[list[Tensor], list[Tensor]]:
         """At the train's own ranks: the cores of `point`, and the change that `blocks` make."""
         changes = [
-            outside @ torch.linalg.pinv(weights.detach()).unsqueeze(-3)
+            outside @ pseudoinverse(weights.detach()).unsqueeze(-3)
             for (_, _, outside), (_, weights, _) in zip(self._split(blocks), self._split(point))
         ]
         return [*self.lefts[:-1], self._last(point).detach()], [*changes, self._last(blocks)]
@@ -127,12 +130,18 @@ def with_gradient(
 ) -> Approximation:
     """`truncate(operator, cores, goal)`, differentiable in the operator and the cores."""
     like, bounds = cores[0], product_ranks(operator, cores)
-    # Fixed ranks promise not to wait for the device, and only the CPU needs no waiting.
-    blind = not goal.tol and not like.is_cpu
+    # Under a transform there is no graph to search, so nothing is cut unless a cap demands it.
+    if is_transforming() and goal.allows(bounds):
+        what = "forward mode and torch.func truncate nothing, and the rank reaches {}"
+        cure = "Use torch.autograd.grad or backward"
+        check_limit("rank_limit", max(bounds, default=1), what, cure)
+        return Approximation(trim_ranks(exact_apply(operator, cores)))
+    # Fixed ranks promise to read nothing from the device, and only on the CPU is reading free.
+    blind = is_transforming() or (not goal.tol and not like.is_cpu)
     tol = goal.tol or 10 * sweep_roundoff(like.dtype, len(cores))
     unit, scale = normalize(cores)
     with torch.no_grad():
-        result = truncate(operator, cores, goal if blind else replace(goal, tol=tol))
+        result = truncate(*_values(operator, cores), goal if blind else replace(goal, tol=tol))
         size = normalize(result.cores)[1] if blind else _exponent(result.cores)
         space = _TangentSpace(result.cores)
     blocks = space.project(operator, unit, scale - size)
@@ -154,7 +163,7 @@ def with_gradient(
             elif goal.allows(ranks):
                 blocks = wider.project(operator, unit, scale - size)
                 _remember(blocks, wider.project([None] * len(change), change, 0 * size), count)
-                found = wider.wide(blocks)
+                found = wider.wide(first_order(blocks))
         if found is None:
             _remember(blocks, moves, count)
     if found is None:
@@ -164,12 +173,17 @@ def with_gradient(
                 "can move in, so the gradient may be wrong, above all at a start that is constant "
                 "or exactly zero. Raise max_rank, or leave it out."
             )
-        point, changes = space.narrow(blocks, blocks)
+        point, changes = space.narrow(first_order(blocks), blocks)
         found = [core + (change - change.detach()) for core, change in zip(point, changes)]
     result.cores = spread_scale(trim_ranks(found), size)
     if not goal.tol:
         result.cores = pad_ranks(result.cores, list(map(goal.cap, bounds)))
     return result
+
+
+def _values(operator: Operator, cores: Cores) -> tuple[Operator, Cores]:
+    """Both without their tangents, which `no_grad` leaves on."""
+    return [op if op is None else op.detach() for op in operator], [c.detach() for c in cores]
 
 
 def _miss(change: Cores, point: Cores, changes: Cores) -> float:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..backend import native
 from ..backend.arrays import Array, from_numpy, is_tracked, norm_of, to_numpy
 from ..backend.packed import Packed, numpy_dtype
+from ..backend.precision import full_precision
 from .compiled import compiled_number
 from .cores import Cores, dtype_of
 from .scaling import balance, extract_exponent, ldexp, normalize
@@ -40,6 +41,7 @@ def total(cores: Cores) -> Tensor:
     ]
 
 
+@full_precision
 def _overlap(first: Cores, second: Cores) -> tuple[Tensor, Tensor]:
     """The inner product as a number and an exponent of two."""
     (bra, total), (ket, exponent) = normalize(first), normalize(second)
@@ -76,6 +78,7 @@ def _compiled_norm(cores: Cores) -> tuple[Array, Array] | None:
     return compiled_number(lambda train: native.sweeps.norm(train), cores)
 
 
+@full_precision
 def _norm(cores: Cores) -> tuple[Tensor, Tensor]:
     """The norm as a number and an exponent of two. QR keeps the digits that squares would lose."""
     chain, exponent = orthogonalize(cores, -1)

@@ -61,7 +61,8 @@ def _by_elimination(cores: Cores, move: Permutation) -> list[Tensor] | None:
 
 @with_lapack_fallback
 def _by_svd(cores: Cores, move: Permutation, goal: Truncation, count: int) -> Approximation:
-    split, chain = SVDSplit(goal, count, sweep_roundoff(cores[0].dtype, count)), _Legs(cores, move)
+    split = SVDSplit(goal, count, sweep_roundoff(cores[0].dtype, count))
+    chain = _Legs(balance(cores), move)
     canonical, exponent = orthogonalize(chain.cores, 0)
     chain.cores, shift = canonical.cores, QRSplit(exponent)
     for rank in chain.sort(split, shift):
@@ -73,7 +74,7 @@ def _by_operators(cores: Cores, move: Permutation, goal: Truncation) -> Approxim
     """Slower than exchanges, but a product keeps all that its gradient needs."""
     if move.plan()[0]:
         cores, move = mirror(cores), replace(move, source=move.source[::-1])
-    parts, result = single_moves(move), Approximation(cores)
+    parts, result = single_moves(move), Approximation(balance(cores))
     share = replace(goal, tol=goal.tol / math.sqrt(len(parts) or 1))
     for part in progress(parts, "reordering"):
         operator = [

@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from ..backend import native
-from ..backend.arrays import from_numpy, is_tracked, norm_of
+from ..backend.arrays import from_numpy, is_tracked, norm_of, to_numpy
 from ..backend.packed import Packed
+from ..backend.transforms import is_mapped
 from .compiled import compiled_train
 from .cores import Cores
 
@@ -61,16 +62,21 @@ def spread_scale(cores: Cores, exponent: Tensor | int) -> list[Tensor]:
     return [core * factor for core, factor in zip(cores, shares.exp2()[..., None, None, None])]
 
 
-def balance(cores: Cores, exponent: Tensor | int = 0) -> list[Tensor]:
+def balance(
+    cores: Cores, exponent: Tensor | int = 0, narrowest: torch.dtype | None = None
+) -> list[Tensor]:
     """The train times `2**exponent`, with each term's scale spread evenly over the sites.
 
     Cores that are nearly so already stay as they are. So do those that would lose their smallest
-    entries, as long as no partial product of them leaves the dtype's range.
+    terms, as long as no partial product of them leaves the dtype's range. `narrowest` is a dtype
+    that the result may be cast to later.
     """
     if isinstance(exponent, Tensor) or not (found := _compiled_gauge(cores)):
-        return _regauge(cores, exponent)[0]
+        return _regauge(cores, exponent, narrowest)[0]
     members, bound = found.members or [], _exponent_range(found.dtype)
-    best = all(m.tilt < _EVEN * bound or (m.lossy and m.peak < bound) for m in members)
+    even = _EVEN * _exponent_range(narrowest or found.dtype)
+    # At a low norm, the terms that would be lost are about to underflow anyway.
+    best = all(m.tilt < even or (m.lossy and m.peak < bound and m.exponent > even) for m in members)
     if best and not exponent and type(cores) is not Packed:
         return list(cores)
     return Packed([m.scaled(exponent) for m in members], found.batch, found.dtype).tensors()
@@ -94,8 +100,13 @@ def normalize(cores: Cores) -> tuple[list[Tensor], Tensor]:
     return _regauge(cores, None)
 
 
-def _regauge(cores: Cores, exponent: Tensor | int | None) -> tuple[list[Tensor], Tensor]:
-    """Rescale each bond index by what lies to its left and right, as if nothing cancelled."""
+def _regauge(
+    cores: Cores, exponent: Tensor | int | None, dtype: torch.dtype | None = None
+) -> tuple[list[Tensor], Tensor]:
+    """Rescale each bond index by what lies to its left and right, as if nothing cancelled.
+
+    The result is to fit `dtype`, if that is given.
+    """
     logs = [core.detach().abs().log().mul_(2) for core in cores]  # of squares
     links = [part.logsumexp(-2) for part in logs]
     lefts, rights = [torch.zeros_like(links[0][..., 0])], [torch.zeros_like(links[0][..., 0])]
@@ -113,7 +124,8 @@ def _regauge(cores: Cores, exponent: Tensor | int | None) -> tuple[list[Tensor],
     gauge = ((1 - way) * left - way * right).nan_to_num(0.0, 0.0, 0.0)
     gauge = (gauge + way * taken.reshape(total.shape)).round()
     if type(exponent) is int and not exponent:
-        gauge = gauge.masked_fill(_is_best_left(logs, gauge, left), 0)
+        bound = _exponent_range(dtype or gauge.dtype)
+        gauge = gauge.masked_fill(_is_best_left(logs, gauge, (left, right), bound), 0)
     gauges = gauge.split(ranks, -1)
     tracked, found = is_tracked(cores), []
     befores, afters = no_left.split(ranks, -1), no_right.split(ranks, -1)[1:]
@@ -125,11 +137,31 @@ def _regauge(cores: Cores, exponent: Tensor | int | None) -> tuple[list[Tensor],
     return found, taken.reshape(total.shape[:-1])
 
 
-def _is_best_left(logs: Cores, gauge: Tensor, left: Tensor) -> Tensor:
+def _is_best_left(logs: Cores, gauge: Tensor, sides: tuple[Tensor, Tensor], bound: float) -> Tensor:
     """`balance`'s two reasons to change nothing, for each member."""
-    bound = _exponent_range(gauge.dtype)
-    flat = [part.flatten(-3) for part in logs]
-    spans = [part.amax(-1) - part.nan_to_num(neginf=math.inf).amin(-1) for part in flat]
-    wide = torch.stack(spans, -1).amax(-1, keepdim=True) > bound * math.log(4)
-    fits = left.nan_to_num(neginf=0.0).abs().amax(-1, keepdim=True) < bound
-    return (gauge.abs().amax(-1, keepdim=True) < _EVEN * bound) | (wide & fits)
+    ranks = [1, *[part.shape[-1] for part in logs]]
+
+    def by_entry(before: Tensor, after: Tensor) -> Tensor:
+        ends = zip(logs, before.split(ranks, -1), after.split(ranks, -1)[1:])
+        sums = [(a[..., None, None] + b[..., None, None, :]).expand_as(c) for c, a, b in ends]
+        return torch.cat([part.flatten(-3) for part in sums], -1)
+
+    sizes = torch.cat([part.flatten(-3) for part in logs], -1) / math.log(4)
+    weights = (sizes + by_entry(*sides)).nan_to_num(-math.inf, math.inf, -math.inf)
+    # The heaviest term that each choice would push out of range.
+    moved, kept = (
+        weights.where(entries.abs() > bound, (_EVEN - 1) * bound).amax(-1, keepdim=True)
+        for entries in (sizes + by_entry(gauge, -gauge), sizes)
+    )
+    fits = sides[0].nan_to_num(neginf=0.0).abs().amax(-1, keepdim=True) < bound
+    return (gauge.abs().amax(-1, keepdim=True) < _EVEN * bound) | (fits & (moved > kept))
+
+
+def narrow(cores: Cores, dtype: torch.dtype) -> list[Tensor]:
+    """The train in a narrower `dtype`, which may hold the train's scale but not one core's."""
+    if cores[0].is_cpu and not is_mapped(cores[0]):
+        sizes = np.abs(np.concatenate([to_numpy(core).ravel() for core in cores]))
+        limits = torch.finfo(dtype)
+        if sizes.max() < limits.max and sizes.min(where=sizes > 0, initial=1) > limits.tiny:
+            return [core.to(dtype) for core in cores]
+    return [core.to(dtype) for core in _regauge(cores, 0, dtype)[0]]

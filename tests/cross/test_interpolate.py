@@ -201,7 +201,9 @@ def test_what_f_may_return(axis, f, dtype, tol):
 
 def test_indices_changed_in_place_and_tracked_results():
     scale = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
-    state = State.from_function(lambda i: scale * i.add_(1), SHORT)
+    with pytest.warns(UserWarning, match="no gradient will reach") as caught:
+        state = State.from_function(lambda i: scale * i.add_(1), SHORT)
+    assert len(caught) == 1
     assert relative(state.to_dense(), 2.0 * np.arange(1, 2**16 + 1)) <= 1e-10
 
 

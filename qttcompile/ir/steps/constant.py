@@ -30,7 +30,7 @@ class Constant(Step):
 
     def run(self, flow: Flow, goal: Truncation) -> Flow:
         like = flow.cores[0]
-        cores = [self._like(core, like) for core in balance(self.cores)]
+        cores = [self._like(core, like) for core in balance(self.cores, narrowest=like.dtype)]
         return flow.restart([core.expand(*like.shape[:-3], -1, -1, -1) for core in cores])
 
     def run_dense(self, vector: Tensor) -> Tensor:

@@ -51,7 +51,7 @@ class TrainableMPO(Product):
             index, sign = (part.to(device) for part in self.picks)
             entries = torch.cat([cores[0].flatten(), cores[0].new_ones(1)])
             cores = [(entries[index] * sign).reshape(1, -1, 1)]
-        flat = balance([core.reshape(len(core), -1, core.shape[-1]) for core in cores])
+        flat = balance([c.reshape(len(c), -1, c.shape[-1]) for c in cores], narrowest=torch.float32)
         found = apply_weights(self.structure, move_legs(flat, self.move))
         return operators.adjoint(found) if self.transposed else found
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...backend.arrays import Array, from_numpy
+from ...backend.arrays import Array, from_numpy, to_device
 from ...common.settings import check_memory
 from ..environments import Site
 from ..scaling import safe_norm
@@ -42,7 +42,7 @@ def _mixer(
     rotations = q * np.sign(np.diagonal(r, 0, -2, -1))[..., None, :]
     matrices = (rotations @ _units(width)[:d]).reshape(len(blocks), -1, width, width)[::-1, :d]
     stacked = matrices.transpose(0, 2, 1, 3).reshape(len(blocks), -1, width)
-    return from_numpy(stacked.copy()).to(device, dtype)
+    return to_device(from_numpy(stacked.copy()), dtype, device)
 
 
 _cached_mixer = functools.lru_cache(maxsize=2048)(_mixer)

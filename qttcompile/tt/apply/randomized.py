@@ -16,7 +16,14 @@ import torch
 from torch import Tensor
 
 from ...backend.arrays import Array, epsilon, norm_of, to_numpy
-from ...backend.decompose import NotFinite, householder_qr, qr, with_lapack_fallback
+from ...backend.decompose import (
+    NotFinite,
+    householder_product,
+    householder_qr,
+    qr,
+    with_lapack_fallback,
+)
+from ...backend.transforms import in_torch_func
 from ..budget import Approximation, Truncation, cancellation_error, term_sums
 from ..cores import Cores, Operator, product_ranks
 from ..environments import Site, sites_of
@@ -35,7 +42,8 @@ def randomized_apply(
     operator: Operator, cores: Cores, goal: Truncation, entry_error: float = 0.0
 ) -> Approximation:
     """`operator @ cores` within `goal`. Autograd must not be recording."""
-    with torch.inference_mode():  # skips autograd's bookkeeping, a tenth of a small call
+    # Inference mode skips autograd's bookkeeping, a tenth of a small call, but upsets torch.func.
+    with torch.no_grad() if in_torch_func() else torch.inference_mode():
         unit, exponent = normalize(cores)
         sweep = _Sweep(sites_of(operator, unit), goal, product_ranks(operator, cores), entry_error)
         result, taken = sweep.run()
@@ -141,7 +149,7 @@ class _Sweep:
             self.missed = self.missed + lost[-1 - rank]
         if (size.min() if size.ndim else size) * self.goal.tol < _SUSPECT * self.eps:
             self._weigh(self.sites[k], half, norm_of(rows[..., count:, :], dim=-2), size)
-        return torch.orgqr(packed.narrow(-1, 0, rank), taus.narrow(-1, 0, rank))
+        return householder_product(packed.narrow(-1, 0, rank), taus.narrow(-1, 0, rank))
 
     def _weigh(self, site: Site, half: Tensor, beyond: Tensor | float, size: Array) -> None:
         """Note how large the site's terms are, were none of them to cancel."""

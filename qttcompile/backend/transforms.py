@@ -1,0 +1,67 @@
+"""Tensors in forward-mode differentiation and within `torch.func`, which hide what they carry."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch._C import _functorch
+from torch.autograd import forward_ad
+
+from ..common.errors import InputError
+
+in_torch_func = torch._C._are_functorch_transforms_active
+
+
+def is_transforming() -> bool:
+    """Whether forward mode or one of `torch.func`'s transforms is under way."""
+    return forward_ad._current_level >= 0 or in_torch_func()
+
+
+def _layers(tensor: Tensor) -> Iterator[Tensor]:
+    """`tensor`, and what each of the nested transforms has wrapped."""
+    yield tensor
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        yield (tensor := _functorch.get_unwrapped(tensor))
+
+
+def is_mapped(tensor: Tensor) -> bool:
+    """Whether `torch.vmap` has made `tensor` stand for several, so that it has no one value."""
+    return in_torch_func() and any(map(_functorch.is_batchedtensor, _layers(tensor)))
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether a transform would lose something if only the values of `tensor` were used."""
+    if not is_transforming():
+        return False
+    if is_mapped(tensor) or forward_ad.unpack_dual(tensor).tangent is not None:
+        return True
+    if not in_torch_func():
+        return False
+    # Only the innermost transform shows its tangents, so an outer one is taken to have some.
+    outer = _functorch.get_interpreter_stack()[:-1]
+    hidden = {level.level() for level in outer if level.key() == _functorch.TransformType.Jvp}
+    return any(
+        (layer.requires_grad and torch.is_grad_enabled())
+        or _functorch.maybe_get_level(layer) in hidden
+        for layer in _layers(tensor)
+    )
+
+
+def is_finite(tensor: Tensor) -> bool:
+    """Whether `tensor` has no NaN and no inf, in any of the calls that `torch.vmap` makes."""
+    *_, found = _layers(torch.isfinite(tensor).all())
+    return bool(found.all() if found.ndim else found)
+
+
+def unwrap_values(tensor: Tensor) -> NDArray[Any]:
+    """The values of a tensor that `torch.func` has wrapped."""
+    if is_mapped(tensor):
+        raise InputError(
+            "this call reads the values of its input, which torch.vmap hides. Pass a batch "
+            "instead: a dense array with a leading dimension, or State.stack(states)."
+        )
+    *_, plain = _layers(tensor)
+    with torch._C._DisableFuncTorch():
+        return plain.numpy(force=True)
