@@ -13,6 +13,7 @@ from tests.reference import MAKERS, convolved, noise, number, on_digits, pick
 
 SHAPES = ((1024,), (1000,), (32, 32), (24, 40), (509,), (8, 8, 16), (64, 13))
 STARTS = ("constant", "separable", "geometric", "zero")
+WAYS = ("kernel", "matrix", "from_dense", "multiply", "round")
 LINEAR = [maker for maker in MAKERS if maker is not reference.assign]
 
 

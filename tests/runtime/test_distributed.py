@@ -54,6 +54,18 @@ def train(module, kernel, members):
     return np.array(gradients)
 
 
+def spectral():
+    kernel = trainable()[1]
+    return qtt.compile(qtt.Circuit(qtt.Convolve("x", kernel), qtt.Fourier("x")), x), kernel
+
+
+def two_calls(module, kernel, members):
+    """The gradient after two calls ahead of one backward."""
+    first, second = (module(states(part)).norm().square().mean() for part in (members, 2 * members))
+    (first + second).backward()
+    return kernel.grad.numpy()
+
+
 BATCHES = {
     "even": (4, np.float64),
     "uneven": (5, np.float64),
@@ -98,6 +110,9 @@ def worker(folder):
     module, kernel = trainable()
     module = torch.nn.parallel.DistributedDataParallel(module)
     seen["training"] = train(module, kernel, arrays(4)[2 * rank : 2 * rank + 2])
+    module, kernel = spectral()
+    module = torch.nn.parallel.DistributedDataParallel(module, find_unused_parameters=True)
+    seen["two calls"] = two_calls(module, kernel, arrays(4)[2 * rank : 2 * rank + 2])
     (folder / f"{rank}.pickle").write_bytes(pickle.dumps(seen))
     dist.barrier()
     dist.destroy_process_group()
@@ -185,6 +200,11 @@ def test_data_parallel_training_has_the_gradients_of_one_process(ranks):
     assert not np.allclose(alone[0], alone[1])
     for seen in ranks:
         np.testing.assert_allclose(seen["training"], alone, rtol=1e-10)
+
+
+def test_data_parallel_takes_complex_constants_two_calls_and_a_search_for_unused_parameters(ranks):
+    for seen in ranks:
+        np.testing.assert_allclose(seen["two calls"], two_calls(*spectral(), arrays(4)), rtol=1e-8)
 
 
 def test_without_a_group_it_runs_here():

@@ -149,3 +149,27 @@ def test_on_cuda(rng, maker, options):
     )
     assert result.device.type == "cuda"
     assert_close(result.to("cpu"), meaning(a))
+
+
+def test_share_memory_reaches_complex_constants():
+    program = qtt.compile(qtt.Fourier("x"), qtt.Axis("x", 64)).share_memory()
+    assert any(buffer.is_complex() for buffer in program.buffers())
+    assert all(buffer.is_shared() for buffer in program.buffers())
+    assert_close(program(qtt.State.from_dense(A)), np.fft.fft(A, norm="ortho"))
+
+
+def test_integer_constants_of_any_width_survive_a_cast():
+    kernel = torch.nn.Parameter(torch.ones(2))
+    program = qtt.compile(qtt.Convolve("x", kernel), qtt.Axis("x", 64))
+    for name, buffer in program.named_buffers():
+        if buffer.dtype == torch.int64:
+            setattr(program, name, buffer.int())  # as NumPy 1 makes them on Windows
+    assert_close(program.to(torch.float64)(qtt.State.from_dense(A)), np.convolve(A, [1, 1]))
+
+
+@each_gate
+def test_what_is_printed_is_ascii(rng, maker):
+    layout = random_layout(rng, (16, 6), "interleaved")
+    circuit = random_circuit(rng, layout, 2, [maker])[0]
+    program = qtt.compile(circuit, layout)
+    assert f"{circuit}{circuit!r}{program}{program.report}{layout}".isascii()

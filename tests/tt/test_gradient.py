@@ -1,8 +1,11 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 
 import qttcompile as qtt
+from tests import trials
 from tests.exact import random_cores
 
 X = qtt.Axis("x", 16)
@@ -130,3 +133,52 @@ def test_weights_that_start_at_zero_get_their_whole_gradient(rng, start):
     torch.testing.assert_close(kernel.grad, torch.stack(expected))
     with pytest.warns(qtt.AccuracyWarning, match="exactly zero"):
         qtt.run(circuit, state, max_rank=3)
+
+
+LONG = qtt.Axis("x", 256)
+SQUARES = np.arange(256.0) ** 2 % 7
+
+
+def test_a_box_kernel_and_a_weight_of_zero(both_paths):
+    s, t = qtt.State.delta(LONG, 99), qtt.State.from_dense(SQUARES, LONG)
+    kernel = torch.full((8,), 0.125, dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(qtt.run(qtt.Convolve("x", kernel, "same"), s).inner(t), kernel)
+    np.testing.assert_allclose(slope, [4, 1, 0, 1, 4, 2, 2, 4], atol=1e-9)
+    weight = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad((s + weight * t).round().inner(t), weight)
+    assert slope.item() == pytest.approx(1533, 1e-10)
+
+
+def test_a_product_matrix_and_a_ramp(both_paths):
+    t, half = qtt.State.from_dense(SQUARES, LONG), np.array([[1, 1], [1, -1]]) / 2**0.5
+    matrix = torch.tensor(np.kron(half, half), requires_grad=True)
+    result = qtt.run(qtt.Matrix([("x", 0), ("x", 1)], matrix), qtt.State.delta(LONG, 99))
+    expected = SQUARES.reshape(4, 64) @ np.eye(256)[99].reshape(4, 64).T
+    np.testing.assert_allclose(torch.autograd.grad(result.inner(t), matrix)[0], expected, atol=1e-9)
+    ramp = torch.arange(256.0, dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(qtt.State.from_dense(ramp, LONG).inner(t), ramp)
+    np.testing.assert_allclose(slope, SQUARES, atol=1e-9)
+
+
+@pytest.mark.parametrize("start", trials.STARTS)
+@pytest.mark.parametrize("way", trials.WAYS)
+def test_random_circuits_at_structured_starts(both_paths, way, start):
+    seed = 10 * trials.WAYS.index(way) + trials.STARTS.index(start)
+    assert trials.gradient_trial(seed, way, start) < 1e-7
+
+
+@pytest.mark.parametrize(("seed", "way"), list(enumerate(trials.WAYS)))
+def test_forward_mode(seed, way):
+    assert trials.gradient_trial(seed, way, trials.STARTS[seed % 4], forward=True) < 1e-7
+
+
+def test_a_second_derivative_is_right_or_warns(recwarn):
+    def loss(w, array):
+        return array(qtt.State.sin(LONG, 0.1) * w[0] + qtt.State.exp(LONG, -0.01) * w[1]).sin().sum()
+
+    w = torch.tensor([1.0, 0], dtype=torch.float64)
+    expected = torch.autograd.functional.hessian(lambda w: loss(w, qtt.State.to_dense), w)
+    rounded = partial(loss, array=lambda s: s.round().to_dense())
+    torch.testing.assert_close(torch.func.hessian(rounded)(w), expected)
+    found = torch.autograd.functional.hessian(rounded, w)
+    assert torch.allclose(found, expected) or recwarn.pop(qtt.AccuracyWarning)

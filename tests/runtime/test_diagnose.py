@@ -1,0 +1,75 @@
+"""A result is within `tol` or warns, a warning is true, and its cure cures."""
+
+import re
+
+import numpy as np
+import pytest
+import torch
+
+import qttcompile as qtt
+from tests import trials
+from tests.reference import assert_close
+
+pytestmark = pytest.mark.usefixtures("both_paths")
+UNIT = {"x": (0, 1)}
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_random_circuits_in_random_gauges_are_within_tol(seed):
+    ratio, warned, zero = trials.accuracy_trial(seed)
+    assert ratio <= 2 and (zero or not warned)
+
+
+def bump(bits, tol=None):
+    """exp(sin) by cross interpolation, and its second derivative."""
+    x = qtt.Axis("x", 2**bits)
+    t = 2 * np.pi * np.arange(x.size) / x.size
+    u = qtt.State.from_function(lambda x: torch.exp(torch.sin(2 * np.pi * x)), x, UNIT, tol=tol)
+    return u, 4 * np.pi**2 * np.exp(np.sin(t)) * (np.cos(t) ** 2 - np.sin(t))
+
+
+@pytest.mark.parametrize("tol", [1e-3, None])
+def test_an_inputs_error_that_is_magnified_warns(tol):
+    u, expected = bump(20)
+    with pytest.warns(qtt.AccuracyWarning, match="magnified") as caught:
+        result = qtt.run(qtt.Derivative("x", 2, 2**-20), u, tol=tol)
+    error = np.linalg.norm(result.to_dense().numpy() - expected) / np.linalg.norm(expected)
+    assert "Raise tol" not in str(caught[0].message)
+    assert min(error, 1) < 4 * result.error
+
+
+def test_the_cure_for_a_magnified_error_cures():
+    second = qtt.Derivative("x", 2, 2**-14)
+    with pytest.warns(qtt.AccuracyWarning, match="Make the input with") as caught:
+        qtt.run(second, bump(14, 1e-7)[0], tol=1e-4)
+    u, expected = bump(14, float(re.search(r"with tol=(\S+),", str(caught[0].message))[1]))
+    assert_close(qtt.run(second, u, tol=1e-4), expected, 2e-4)
+
+
+def test_a_time_stepping_loop_is_quiet():
+    u = bump(10)[0]
+    a, step = u.to_dense().numpy(), qtt.compile(qtt.Derivative("x", 2), u.layout)
+    heat = qtt.compile(qtt.Convolve("x", [0.1, 0.8, 0.1], "circular"), u.layout)
+    for _ in range(20):
+        u, a = heat(u), a + 0.1 * (np.roll(a, 1) - 2 * a + np.roll(a, -1))
+    assert_close(u, a, 1e-8)
+    for _ in range(20):
+        u, a = (u + 0.1 * step(u)).round(), a + 0.1 * (np.roll(a, 1) - 2 * a + np.roll(a, -1))
+    assert_close(u, a, 1e-8)
+
+
+@pytest.mark.parametrize("bits", [10, 40])
+def test_a_true_zero_is_quiet(bits):
+    x, y = qtt.Axis("x", 2**bits), qtt.Axis("y", 4)
+    assert qtt.run(qtt.Derivative("x"), qtt.State.full(x, 3.0)).norm() < 1e-13 * 2 ** (bits / 2)
+    wave = qtt.State.sin(x, 2 * np.pi, domain=UNIT) * qtt.State.full(y, 1)
+    assert qtt.run(qtt.Sum("x"), wave).norm() < 1e-13 * x.size
+
+
+def test_the_error_of_a_wavelets_inexact_taps_is_kept(rng):
+    pywt = pytest.importorskip("pywt")
+    a, w = rng.standard_normal(256), qtt.Wavelet("x", "sym20")
+    expected = pywt.idwt(*pywt.dwt(a, "sym20", "periodization"), "sym20", "periodization")
+    result = qtt.run(qtt.Circuit(w, w.inverse()), qtt.State.from_dense(a, tol=0), tol=1e-13)
+    assert np.linalg.norm(expected - a) > 1e-11 * np.linalg.norm(a)
+    assert_close(result, expected, 2e-13)
