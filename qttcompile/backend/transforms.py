@@ -7,6 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch._C import _functorch
+from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
 from torch.autograd import forward_ad
 
 from ..common.errors import InputError
@@ -39,14 +40,14 @@ def is_transformed(tensor: Tensor) -> bool:
         return True
     if not in_torch_func():
         return False
-    # Only the innermost transform shows its tangents, so an outer one is taken to have some.
-    outer = _functorch.get_interpreter_stack()[:-1]
-    hidden = {level.level() for level in outer if level.key() == _functorch.TransformType.Jvp}
-    return any(
-        (layer.requires_grad and torch.is_grad_enabled())
-        or _functorch.maybe_get_level(layer) in hidden
-        for layer in _layers(tensor)
-    )
+    if tensor.requires_grad and torch.is_grad_enabled():
+        return True
+    # Only the innermost transform shows its tangents, so step out of it to see the next one's.
+    innermost = retrieve_current_functorch_interpreter()
+    if _functorch.maybe_get_level(tensor) == innermost.level():
+        tensor = _functorch.get_unwrapped(tensor)
+    with innermost.lower():
+        return is_transformed(tensor) or (tensor.requires_grad and torch.is_grad_enabled())
 
 
 def is_finite(tensor: Tensor) -> bool:

@@ -270,5 +270,5 @@ class Convolve(Circulant):
         ], structure.layout
 
     def _label_(self) -> str:
-        shape = "×".join(map(str, self.kernel.shape))
+        shape = "x".join(map(str, self.kernel.shape))
         return f"Convolve({shape})" if len(shape) < 14 else "Convolve"

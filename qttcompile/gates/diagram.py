@@ -1,4 +1,7 @@
-"""A circuit as text: one line for each axis, one column for each gate."""
+"""A circuit as text: one line for each axis, one column for each gate.
+
+It is ASCII, since a pipe or a log on Windows does not take box-drawing characters.
+"""
 
 from collections.abc import Collection, Sequence
 from itertools import groupby
@@ -10,10 +13,10 @@ _WIDTH, _COLUMNS = 80, 120
 def diagram(columns: Sequence[Column]) -> str:
     """The columns drawn left to right, with repeats folded and long circuits wrapped."""
     folded = [(label, names, len(list(run))) for (label, names), run in groupby(columns)]
-    shown = [(label + f" ×{n}" * (n > 1), names) for label, names, n in folded]
+    shown = [(label + f" x{n}" * (n > 1), names) for label, names, n in folded]
     if len(shown) > _COLUMNS:
         hidden = sum(n for _, _, n in folded[_COLUMNS - 20 : -20])
-        shown[_COLUMNS - 20 : -20] = [(f"… {hidden:,} more", None)]
+        shown[_COLUMNS - 20 : -20] = [(f"... {hidden:,} more", None)]
     rows = list(dict.fromkeys(name for _, names in shown for name in names or ())) or ["*"]
     margin = max(map(len, rows))
     blocks: list[list[str]] = []
@@ -23,11 +26,11 @@ def diagram(columns: Sequence[Column]) -> str:
         touched = [k for k, name in enumerate(rows) if not names or name in names]
         for k in range(len(rows)):
             if k in touched:
-                cell = f"[{label if k == touched[0] else '┆'.center(len(label))}]"
+                cell = f"[{label if k == touched[0] else ':'.center(len(label))}]"
             else:
-                cell = ("┼" if touched[0] < k < touched[-1] else "").center(len(label) + 2, "─")
-            blocks[-1][k] += "──" + cell
-    return "\n\n".join("\n".join(line + "─" for line in block) for block in blocks)
+                cell = ("+" if touched[0] < k < touched[-1] else "").center(len(label) + 2, "-")
+            blocks[-1][k] += "--" + cell
+    return "\n\n".join("\n".join(line + "-" for line in block) for block in blocks)
 
 
 def sum_label(factors: Sequence[complex], terms: Sequence[Sequence[str]]) -> str:

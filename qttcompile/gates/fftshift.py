@@ -45,4 +45,4 @@ class FFTShift(Primitive):
         return Support(self.axes)
 
     def _label_(self) -> str:
-        return "FFTShift⁻¹" if self._inverted else "FFTShift"
+        return "FFTShift^-1" if self._inverted else "FFTShift"

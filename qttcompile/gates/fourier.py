@@ -86,7 +86,7 @@ class Fourier(Primitive):
         return _by_interpolation(ordered, axis, self._inverted, self._power_())
 
     def _label_(self) -> str:
-        return "Fourier⁻¹" if self._inverted else "Fourier"
+        return "Fourier^-1" if self._inverted else "Fourier"
 
 
 def _spectral(axis: Axis) -> Axis:

@@ -230,7 +230,7 @@ class Scale(Builtin):
         return self.factor == 1
 
     def _label_(self) -> str:
-        return f"×{self.factor:.4g}"
+        return f"*{self.factor:.4g}"
 
     def __repr__(self) -> str:
         return f"({self.factor!r} * Circuit())"

@@ -85,7 +85,7 @@ class Inverse(Builtin):
         return lower_green(divide_band(own, top), self.axis, layout)
 
     def _label_(self) -> str:
-        return f"({self.stencil._label_()})⁻¹"
+        return f"({self.stencil._label_()})^-1"
 
     def __repr__(self) -> str:
         alone = f"{self.stencil!r}.inverse()"

@@ -207,7 +207,7 @@ class Wavelet(Primitive):
 
     def _label_(self) -> str:
         name = self.wavelet if isinstance(self.wavelet, str) else "taps"
-        return f"Wavelet{'⁻¹' * self._inverted}({name}, {self.levels})"
+        return f"Wavelet{'^-1' * self._inverted}({name}, {self.levels})"
 
 
 def _deeper(level: Apply) -> Apply:

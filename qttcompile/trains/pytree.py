@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 import torch.utils._pytree as pytree
 
 from ..axes.layout import Layout
@@ -33,6 +34,27 @@ def _unflatten(cores: Iterable[Any], context: _Context) -> State:
     return with_cores(copy.copy(context.empty), list(cores), error_of(context.empty))
 
 
+@dataclass(repr=False)
+class _Fields:
+    cores: list[Any]
+
+
+class _WhileDistributed:
+    """One of a dataclass's class attributes, which exists only while there is a process group.
+
+    `DistributedDataParallel` looks for an output's tensors in dataclasses, but not in pytrees. At
+    other times a state is no dataclass, since `dataclasses.asdict` would take it apart.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, *ignored: object) -> Any:
+        if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+            raise AttributeError(self.name)
+        return getattr(_Fields, self.name)
+
+
 def register_state() -> None:
     """Make `State` a node whose leaves are its cores."""
     pytree.register_pytree_node(
@@ -42,3 +64,5 @@ def register_state() -> None:
         serialized_type_name="qttcompile.State",
         flatten_with_keys_fn=_flatten_with_keys,
     )
+    for name in ("__dataclass_fields__", "__dataclass_params__"):
+        setattr(State, name, _WhileDistributed(name))

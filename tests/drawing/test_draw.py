@@ -57,7 +57,7 @@ def test_sums_powers_and_conditions_are_bracketed():
     step = qtt.Shift("y", 1) - qtt.Controlled(qtt.Matrix([("y", 0)], np.eye(3)), when)
     shown = [t for t in texts(qtt.draw(step**8)) if t not in ("x", "y", "…", "Circuit")]
     assert shown[:4] == ["(", "(", "Shift(1)", "+"]
-    assert shown[4:] == ["x <= 4", "where(", "y[0]", "Matrix", ")", "×-1", ")", ")^8"]
+    assert shown[4:] == ["x <= 4", "where(", "y[0]", "Matrix", ")", "*-1", ")", ")^8"]
 
 
 def test_a_user_s_gate_and_the_empty_circuit():

@@ -164,6 +164,6 @@ def test_a_gate_that_does_not_decompose_is_explained():
 def test_the_diagram_folds_and_wraps():
     text = str(qtt.Circuit(*[BLUR] * 16, qtt.Flip("y"), qtt.Fourier(("x", "y"))))
     x, y = text.splitlines()
-    assert "Convolve(3) ×16" in x and "Fourier" in x and "Flip" in y
+    assert "Convolve(3) x16" in x and "Fourier" in x and "Flip" in y
     long = str(qtt.Circuit(*[qtt.Shift("x", k) for k in range(5000)])).splitlines()
     assert len(long) < 80 and max(map(len, long)) <= 80
