@@ -25,14 +25,15 @@ from .results import Plot, Results, Row, Table
 from .timing import clear_caches, timed
 
 _LIMIT, _QUICK_LIMIT = 15, 2  # seconds for one method of a peer
+_USABLE = 1e-3  # a peer with a larger error has not solved the equation
 _RANDOM_SIZE, _RANDOM_TOL = 1024, 1e-8  # twice the size up to which our solvers call LAPACK
 
 
 def run(options: Namespace) -> Results:
     """The section."""
     return [
-        Table(full_size(options), "Errors are relative, from the discrete equation's solution."),
         *beside_peers(options),
+        Table(full_size(options), "Errors are relative, from the discrete equation's solution."),
         Table(random_circuits(options), f"Random sums of other gates, at tol {_RANDOM_TOL:g}."),
     ]
 
@@ -70,7 +71,7 @@ def _ours(equation: Equation, options: Namespace) -> Row:
 
 
 def beside_peers(options: Namespace) -> Results:
-    """Times on 2^15 points an axis, and errors against the size."""
+    """A summary of times on 2^15 points an axis, errors against the size, and all the times."""
     jobs = [equations.screened(15)]
     if not options.quick:
         jobs += [equations.poisson(15), equations.poisson(15, "xyz"), equations.heat(15)]
@@ -79,17 +80,42 @@ def beside_peers(options: Namespace) -> Results:
     cases = jobs + [equations.screened(digits) for digits in sizes]
     ours, theirs = [_ours(case, options) for case in cases], _peers(cases, options)
     rows, plot = [], Plot("(1 − D²)u = 1", "points", "relative error, up to 1")
-    for k, job in enumerate(jobs):
-        rows.append({"equation": job.name, "method": "qttcompile"} | ours[k])
-        for name, row in theirs[k].items():
-            ratio = {"over ours": row["seconds"] / ours[k]["seconds"]} if "seconds" in row else {}
-            rows.append({"equation": "", "method": name} | row | ratio)
+    for job, own, others in zip(jobs, ours, theirs):
+        rows.append({"equation": job.name, "method": "qttcompile"} | own)
+        rows += [{"equation": "", "method": name} | row for name, row in others.items()]
     for k, digits in enumerate(sizes, len(jobs)):
         for name, row in ({"qttcompile": ours[k]} | theirs[k]).items():
             if "error" in row:
                 plot.add(name, 2**digits, np.nan_to_num(row["error"], nan=1).clip(1e-16, 1))
     skipped = " trainsum was skipped: pass `--trainsum-python`." * (not options.trainsum_python)
-    return [Table(rows, f"On 2^15 points an axis, at the same `tol`.{skipped}"), plot]
+    caption = (
+        "On 2^15 points an axis, where the peers still work. The peer is the fastest method of "
+        f"torchTT, SeeMPS and trainsum that came within {_USABLE:g} in {_limit(options)} s."
+    )
+    summary = [_summary(*parts) for parts in zip(jobs, ours, theirs)]
+    return [
+        Table(summary, caption + skipped),
+        plot,
+        Table(rows, "Every method on 2^15 points an axis."),
+    ]
+
+
+def _summary(job: Equation, ours: Row, theirs: dict[str, Row]) -> Row:
+    row = {"equation": job.name, "seconds": ours["seconds"], "error": ours["error"], "peer": "none"}
+    if usable := [name for name, peer in theirs.items() if peer.get("error", 1) <= _USABLE]:
+        name = min(usable, key=lambda name: theirs[name]["seconds"])
+        ratio = theirs[name]["seconds"] / ours["seconds"]
+        row |= {"peer": name, "its error": theirs[name]["error"], "speed-up": ratio}
+    return row
+
+
+def _limit(options: Namespace) -> int:
+    return _QUICK_LIMIT if options.quick else _LIMIT
+
+
+def _peer_tol(case: Equation) -> float:
+    """A residual that the grid's condition allows. Below it, peers sweep on and gain nothing."""
+    return max(case.tol, min(1e-15 * case.state.layout.shape[0] ** 2, 1e-6))
 
 
 def _peers(cases: list[Equation], options: Namespace) -> list[dict[str, Row]]:
@@ -102,7 +128,7 @@ def _peers(cases: list[Equation], options: Namespace) -> list[dict[str, Row]]:
     tasks = [
         {
             "kind": case.kind,
-            "tol": case.tol,
+            "tol": _peer_tol(case),
             "t": case.t,
             "operator": [
                 c.tolist() for c in qtt.compile(case.operator, case.state.layout).to_mpo().cores
@@ -112,7 +138,7 @@ def _peers(cases: list[Equation], options: Namespace) -> list[dict[str, Row]]:
         for case in cases
     ]
     found: list[dict[str, Row]] = [{} for _ in cases]
-    limit = _QUICK_LIMIT if options.quick else _LIMIT
+    limit = _limit(options)
     for peer, python in pythons.items():
         with tempfile.TemporaryDirectory() as folder:
             (path := Path(folder) / "tasks").write_bytes(pickle.dumps(tasks))

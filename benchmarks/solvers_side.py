@@ -15,6 +15,7 @@ import numpy as np
 from .timing import timed
 
 _HEAT_STEPS, _WAVE_STEPS = 20, 200
+_START_RANK = 8
 
 
 def _torchtt():
@@ -51,7 +52,7 @@ def _seemps():
     from seemps.operators import MPO
     from seemps.optimization import dmrg
     from seemps.solve import dmrg_solve
-    from seemps.state import DEFAULT_STRATEGY, MPS
+    from seemps.state import DEFAULT_STRATEGY, MPS, random_uniform_mps
 
     def parts(task, sign=1):
         first, *rest = task["operator"]
@@ -59,8 +60,11 @@ def _seemps():
         return MPO([sign * first, *rest]), MPS(list(map(np.array, task["state"]))), strategy
 
     def solve(task):
+        """From its default start, the right-hand side, its ranks do not grow on several axes."""
         operator, b, strategy = parts(task)
-        return list(dmrg_solve(operator, b, rtol=task["tol"], strategy=strategy, method="cg")[0])
+        guess = random_uniform_mps(2, len(b), _START_RANK, rng=np.random.default_rng(0))
+        fine = strategy.replace(tolerance=1e-24)  # the operator magnifies what is cut
+        return list(dmrg_solve(operator, b, guess, rtol=task["tol"], strategy=fine, method="cg")[0])
 
     def eigen(task):
         operator, guess, strategy = parts(task)
@@ -80,7 +84,7 @@ def _seemps():
         "solve": {"dmrg_solve": solve},
         "eigsh": {"dmrg": eigen},
         "diffuse": {"crank_nicolson": stepper(crank_nicolson, _HEAT_STEPS)},
-        "oscillate": {m.__name__: stepper(m, _WAVE_STEPS) for m in (crank_nicolson, tdvp)},
+        "oscillate": {"tdvp": stepper(tdvp, _WAVE_STEPS)},
     }
 
 
@@ -93,7 +97,7 @@ def _trainsum():
         operator, vector = ts.tensortrain(shape, task["operator"]), ts.trainshape(rows)
         linear = ts.linear_map("ij,j->i", operator, vector, optimizer="greedy")
         options = {
-            "decomposition": ts.svdecomposition(32, task["tol"] / 100),
+            "decomposition": ts.svdecomposition(32, 1e-12),
             "strategy": ts.sweeping_strategy(2, 3),
             "optimizer": "greedy",
         }

@@ -26,6 +26,22 @@ class Derivative(Circulant):
 
     Beyond its ends the array is taken to repeat for `boundary="periodic"`, to be zero for "zero",
     and to be mirrored for "reflect", as by `np.pad(mode="symmetric")`.
+
+    Args:
+        axis: The axis's name.
+        order: How many times to differentiate.
+        spacing: The distance between neighbouring points.
+        accuracy: The even power of `spacing` that the error falls with.
+        boundary: "periodic", "zero" or "reflect".
+
+    Raises:
+        ValueError: If `accuracy` is odd, `order + accuracy` is above 128, `spacing**order` lies
+            outside 1e±200, or `boundary` is unknown.
+
+    Example:
+        >>> squares = qtt.State.from_dense(np.arange(8.0) ** 2, qtt.Axis("x", 8))
+        >>> round(float(qtt.run(qtt.Derivative("x", order=2), squares)[3]), 9)
+        2.0
     """
 
     axis: str

@@ -37,7 +37,6 @@ class Filter(Primitive):
             compiling, if the filter is so unstable that its output would overflow.
 
     Example:
-        >>> import qttcompile as qtt
         >>> impulse = qtt.State.delta(qtt.Axis("t", 2**40), 0)
         >>> echo = qtt.run(qtt.Filter("t", [1], [1, -0.5]), impulse)
         >>> round(float(echo[3]), 9)

@@ -1,5 +1,6 @@
 """`eigsh`, and its choice of a method."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from fractions import Fraction
@@ -214,7 +215,9 @@ def _general(system: LinearOperator, count: int, starts: list[Vector], tol: floa
     starts = [*starts, *[rough_start(system, j) for j in range(len(starts), count + 1)]]
     if whole.mpo is None:
         method = Unpreconditioned(whole)
-        return lobpcg(space, method, [method.probe(x, 0) for x in starts], count, 0.0, tol)
+        spare = (rough_start(system, seed) for seed in range(count + 1, 5 * count + 5))
+        pairs = (method.probe(x, 0) for x in itertools.chain(starts, spare))
+        return lobpcg(space, method, pairs, count, 0.0, tol)
 
     def relative_error(values: Array, residuals: Array) -> float:
         return float(np.linalg.norm(estimate(values, residuals, count)[0])) / scale_of(

@@ -5,7 +5,7 @@ applying the stencils S. Every iterate is a combination of such pairs.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -25,6 +25,8 @@ _STEP = 4  # a step is cut finer than the sum that it joins, which then sheds it
 _NOISY_RANK, _NOISIEST = 32, 300
 _SETTLED = 0.99  # the overlap with its last self at which a converged vector is still the same
 _TRUNCATION = 0.3  # of tol, for each sum; what they do to a value is measured and taken out
+_DROWNED = 30  # a residual within this factor of its truncation no longer shows the way
+_RETRY = 1000  # how much finer the iteration then starts again
 _GUARD = 0.1  # of the gap: a residual that places the first unwanted eigenvalue well enough
 
 
@@ -124,11 +126,14 @@ def _ritz(pairs: Sequence[Pair], old: int) -> tuple[Array, Array]:
 class _Iteration:
     """The Ritz pairs so far, with what is known of their errors."""
 
-    def __init__(self, space: Space, method: Method, count: int, offset: float, tol: float) -> None:
-        self.space, self.method = space, method
+    def __init__(
+        self, space: Space, method: Method, count: int, offset: float, tol: float, finer: float
+    ) -> None:
+        self.space, self.method, self.finer = space, method, finer
         self.count, self.offset, self.tol = count, offset, tol
         self.pairs: list[Pair] = []
         self.noise = 0.0
+        self.cuts: dict[int, float] = {}  # each residual's truncation, if it could be much finer
         self.directions: dict[int, Direction] = {}
         self.steps: dict[int, Pair] = {}
 
@@ -154,7 +159,7 @@ class _Iteration:
                 continue
             # The operator magnifies a vector's truncation, which its image must not have to keep.
             size = max(abs(value), self.scale, self.method.stiffness)
-            fine = max(_TRUNCATION * self.tol * least / size, FINEST)
+            fine = max(_TRUNCATION * self.tol * least / size / self.finer, FINEST)
             error, terms, weights = max(fine, self.noise), old, mix[: len(old), j]
             if fresh:
                 self.steps[j] = _combine(space, fresh, mix[len(old) :, j], error / _STEP, size)
@@ -168,6 +173,7 @@ class _Iteration:
                 residual.with_error(0.0), value, fine / _FINER
             )
             self.pairs.append(pair)
+            self.cuts[j] = error * size if fine > _RETRY * FINEST else 0.0
 
     def assess(self) -> tuple[Array, Array, list[int]]:
         """The errors of the values and of the vectors, and the pairs that need more work."""
@@ -205,21 +211,33 @@ class _Iteration:
 def lobpcg(
     space: Space,
     method: Method,
-    starts: list[Pair],
+    starts: Iterable[Pair],
     count: int,
     offset: float,
     tol: float,
+    finer: float = 1.0,
 ) -> Spectrum:
-    """The `count` least eigenvalues of the operator plus `offset`. More `starts` find the gap."""
-    state, fresh = _Iteration(space, method, count, offset, tol), starts
+    """The `count` least eigenvalues of the operator plus `offset`, and one more to find the gap.
+
+    It takes `starts` until enough of them are independent.
+    """
+    state, fresh = _Iteration(space, method, count, offset, tol, finer), list[Pair]()
+    for pair in starts:
+        fresh += [pair] if pair.vector.norm else []
+        if len(fresh) > count and len(_ritz(fresh, 0)[0]) > count:
+            break
     active, history = list[int](), list[float]()
     for _ in progress(range(_MOST_ITERATIONS), "eigsh"):
-        state.advance(fresh, active, len(starts))
+        state.advance(fresh, active, count + 1)
         errors, angles, active = state.assess()
         history.append(min([float(np.linalg.norm(errors)), *history[-1:]]))
         stalled = len(history) > _PATIENCE and history[-1] > history[-1 - _PATIENCE] / 2
         if not active or stalled or space.capped:
             break
+        # Close values need residuals as small as the truncation, which then feeds on itself.
+        if any(state.directions[j].residual < _DROWNED * state.cuts[j] for j in active):
+            again = [method.probe(p.vector, v) for p, v in zip(state.pairs, state.values)]
+            return lobpcg(space, method, again, count, offset, tol, finer * _RETRY)
         fresh = [state.directions[j].pair for j in active]
         fresh += [state.steps[j] for j in active if j in state.steps]
         fresh = [pair for pair in fresh if pair.vector.norm]

@@ -1,7 +1,8 @@
 """Search directions for LOBPCG, whose images are found without differencing the grid."""
 
+import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from ..cross.compose import TrainSampler
 from ..cross.interpolate import interpolate
@@ -14,6 +15,7 @@ from .vectors import FINEST, Vector, inner, total
 _RATIO = 8  # between shifts on several axes; the sum stays within a factor of 3 of 1 / x
 _WIDE = 16  # times the shift: a potential up to this costs less to iterate on than to damp
 _DAMPED = 2  # times the shift: where damping sets in
+_SPREAD = 4  # a potential up to this many times its local mean is wide enough to damp in full
 _HELD = 8  # times the eigenvalue: with damping, a larger shift only lets the far parts back in
 _START = 16  # a start's shift over its kinetic energy, which changes it little
 _SLIGHT = 64  # a probe's shift over the eigenvalue; rounding error grows in proportion
@@ -57,10 +59,14 @@ class Preconditioner:
             return None
         level = 2.0 ** math.ceil(math.log2(_DAMPED * energy))
         if level not in self.dampings and (potential := self.system.potential):
+            # A spike that is narrow beside the wavelength forbids nothing, however high it is.
+            mean = potential
+            for part in self.parts:
+                mean = self.space.apply(part.resolvent(level), mean, FINEST) * level
             sampler = TrainSampler(
-                lambda v: (1 + (abs(v) / level) ** 2) ** -0.5,
-                [potential.cores],
-                [0.0],
+                lambda v, m: (1 + (abs(v).minimum(_SPREAD * abs(m)) / level) ** 2) ** -0.5,
+                [potential.cores, mean.cores],
+                [0.0, 0.0],
                 self.space.layout,
                 "eigsh",
             )
@@ -69,7 +75,7 @@ class Preconditioner:
             )
         return self.dampings[level]
 
-    def begin(self, options: Sequence[Iterable[tuple[Vector, float]]]) -> list[Pair]:
+    def begin(self, options: Sequence[Iterable[tuple[Vector, float]]]) -> Iterator[Pair]:
         """The pairs of whichever starts have the least energy. Each comes with its kinetic one."""
 
         def smooth(vector: Vector, kinetic: float) -> tuple[Pair, float]:
@@ -82,9 +88,9 @@ class Preconditioner:
 
         firsts = [(smooth(*next(starts)), starts) for starts in map(iter, options)]
         first, others = min(firsts, key=lambda option: energy(option[0][0]))
-        pairs, sizes = zip(first, *[smooth(*start) for start in others])
-        self.stiffness = self.shift = max(self.least, *sizes)
-        return list(pairs)
+        for pair, size in itertools.chain([first], (smooth(*start) for start in others)):
+            self.stiffness = self.shift = max(self.shift, size)
+            yield pair
 
     def probe(self, vector: Vector, value: float) -> Pair:
         """A pair whose vector is `vector`, smoothed a little."""

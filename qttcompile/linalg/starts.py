@@ -96,8 +96,11 @@ def find_window(
         share = (1 / max(abs(inner(trial, smooth)), 1e-9) - 1) * shift / energy
         if share * count ** (1 / len(parts)) > _KINETIC * len(parts):
             break
+        square = space.multiply(trial, trial, 10 * FINEST)
+        if count * square.norm**2 > 1:  # it holds fewer points than states
+            break
         window, kinetic = trial, max(share * energy / len(parts), least)
-        trial, energy = space.multiply(trial, trial, 10 * FINEST).unit(), energy / 2
+        trial, energy = square.unit(), energy / 2
     space.capped = False
     return window, kinetic
 
@@ -105,7 +108,10 @@ def find_window(
 def stencil_starts(
     system: LinearOperator, parts: Sequence[Stencil], count: int, guesses: Sequence[Vector]
 ) -> list[Iterator[tuple[Vector, float]]]:
-    """Choices of `count` unit vectors that hold the least modes, with their kinetic energies."""
+    """Choices of unit vectors with their kinetic energies. The first `count` hold the least modes.
+
+    Plain waves follow, in case those are dependent.
+    """
     spacing = float(min(part.spacing for part in parts))
 
     def starts(
@@ -116,6 +122,8 @@ def stencil_starts(
             wave = _excite(system, parts, seed, max(math.sqrt(kinetic / spacing) / 2, 1))
             start = system.space.multiply(window, wave, 10 * FINEST).unit()
             yield start, kinetic * (seed + 1) ** (2 / len(parts))
+        for seed in range(4 * count):
+            yield smooth_start(system, seed), max(kinetic, spacing * (seed + 1) ** 2)
 
     window, kinetic = find_window(system, parts, count)
     # A window may collapse on a singular potential, so plain waves compete with it.

@@ -8,15 +8,16 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..axes.axis import Axis
+from ..axes.axis import Axis, padded_size
 from ..axes.layout import Layout, named_axes
-from ..backend.arrays import Array
+from ..backend.arrays import Array, to_numpy
 from ..gates.stencils.band import Band
 from ..gates.stencils.cores import green_cores, side_by_side
 from ..gates.stencils.definite import is_positive, level_spacing, lower_bound
 from ..gates.stencils.embed import embed
 from ..gates.stencils.green import SingularError, divide_band
 from ..gates.stencils.rational import Exact, exact
+from ..ir.masks import support
 from ..tt.operator_norm import operator_norm
 from .vectors import Map
 
@@ -48,8 +49,9 @@ class Stencil:
 
     @property
     def is_hermitian(self) -> bool:
-        """Whether it equals its adjoint."""
-        return self.band == self.band.adjoint
+        """Whether it equals its adjoint. Taps that wrap half way round differ only in form."""
+        band = self.band
+        return band == band.adjoint or not (band + band.adjoint * -1).norm_bound
 
     @property
     def spacing(self) -> Fraction:
@@ -77,10 +79,33 @@ class Stencil:
         return Map(embed(cores, self.name, self.layout))
 
     def _cores(self, matrix: Band, rhs: Band | None) -> list[Array]:
-        return _quotient_cores(matrix, rhs, named_axes(self.layout)[self.name].bases)
+        return _quotient_cores(matrix, rhs, self._axis.bases)
+
+    @functools.cached_property
+    def pinned(self) -> Stencil | None:
+        """With its first point tied down, if it and its adjoint are zero only on constants.
+
+        On vectors of zero mean, that is far quicker to invert than the normal equations are.
+        """
+        band = self.band
+        if any(sum(row.values()) for b in (band, band.adjoint) for row in b.distinct_rows()):
+            return None
+        pin = Band(band.size, {}, {0: {0: band.norm_bound}})
+        found = Stencil(band + pin, self.name, self.layout)
+        return None if found.is_singular else found
+
+    @property
+    def _axis(self) -> Axis:
+        return named_axes(self.layout)[self.name]
 
     def null_projector(self) -> Map:
         """The orthogonal projection on what its range misses."""
+        if self.pinned:
+            inside = [to_numpy(c) for c in support(Layout.serial(self._axis))]
+            pairs = [np.einsum("aib,cjd->acijbd", c, c) / c.shape[1] for c in inside]
+            first, *rest = (c.reshape(len(c) ** 2, *c.shape[2:4], -1) for c in pairs)
+            share = padded_size(self._axis) / self.band.size
+            return Map(embed([first * share, *rest], self.name, self.layout))
         band, tiny = self.band, self._tiny
         return self.quotient((band @ band.adjoint).shifted(tiny), Band.of(band.size, {0: tiny}))
 
@@ -97,7 +122,7 @@ class Stencil:
     @property
     def is_singular(self) -> bool:
         """Whether it has no inverse in floating point."""
-        return _is_singular(self.band, named_axes(self.layout)[self.name].bases)
+        return _is_singular(self.band, self._axis.bases)
 
     @property
     def is_semidefinite(self) -> bool:
@@ -107,7 +132,12 @@ class Stencil:
     @property
     def gap(self) -> float:
         """A little less than its least singular value that is not zero."""
-        cores = self._cores((self.band.adjoint @ self.band).shifted(self._tiny), self.band.adjoint)
+        if self.pinned:  # a change of rank one moves a singular value no further than the next
+            cores = self._cores(self.pinned.band, None)
+        else:
+            cores = self._cores(
+                (self.band.adjoint @ self.band).shifted(self._tiny), self.band.adjoint
+            )
         return min(float(self.spacing), 2.0 ** -operator_norm(cores)[0]) / 2
 
 

@@ -95,9 +95,14 @@ def _one_axis(system: LinearOperator, stencil: Stencil, b: Vector, tol: float) -
     space = system.space
     if not stencil.is_singular:
         return space.apply(stencil.quotient(stencil.band), b, tol)
+    null = stencil.null_projector()
     if not system.projects:
-        _check_range(space.apply(stencil.null_projector(), b, 1e-3), b, tol)
-    return space.apply(stencil.pseudoinverse(), b, tol)
+        _check_range(space.apply(null, b, 1e-3), b, tol)
+    if not (pinned := stencil.pinned):
+        return space.apply(stencil.pseudoinverse(), b, tol)
+    found = space.apply(pinned.quotient(pinned.band), space.residual(null, b, b), FINEST)
+    centred = space.add([found, space.apply(null, found, FINEST) * -1], FINEST * found.norm)
+    return centred.with_error(math.hypot(centred.error, found.error))
 
 
 def _check_range(outside: Vector, b: Vector, tol: float) -> None:

@@ -101,7 +101,7 @@ def test_wells_of_one_point_are_found():
     wells = smooth(x) - 5 * qtt.State.delta(x, 123456) - 7 * qtt.State.delta(x, 999999)
     values, _ = eigsh(qtt.Multiply(wells), x, 2)
     assert np.allclose(values, np.sort(flat(wells))[:2], rtol=1e-10)
-    mask = qtt.Mask(qtt.indices("x")[0] == 123456)
+    mask = qtt.Mask(qtt.indices("x") == 123456)
     hop = mask @ qtt.Shift("x", -77777) + qtt.Shift("x", 77777) @ mask
     pair = np.diag(flat(smooth(x))[[123456, 201233]]) + 9 * np.eye(2)[::-1]
     values, _ = eigsh(qtt.Multiply(smooth(x)) + 9 * hop, x)
@@ -114,6 +114,52 @@ def test_a_deep_potential_that_is_least_at_an_end():
     want = scipy.linalg.eigvalsh_tridiagonal(flat(potential) + 2 * scale, np.full(2499, -scale))
     values, _ = eigsh(qtt.Multiply(potential) - laplace("x", 2500), x, 2, 1e-8)
     assert np.allclose(values, want[:2], rtol=1e-8)
+
+
+def check_tridiagonal(values, k, tol):
+    """`-D² + values` on the unit interval."""
+    n, potential = len(values), qtt.State.from_dense(values, tol=1e-13)
+    scale, x = (n + 1.0) ** 2, potential.layout
+    want = scipy.linalg.eigvalsh_tridiagonal(
+        values + 2 * scale, np.full(n - 1, -scale), "i", (0, k - 1)
+    )
+    found = eigsh(qtt.Multiply(potential) - laplace(x.axes[0].name, n), x, k, tol)[0].numpy()
+    assert np.linalg.norm(found - want) <= tol * np.linalg.norm(want)
+
+
+@pytest.mark.parametrize("height", [-1e4, -1e6, 1e5])
+def test_spikes_of_one_point(height):
+    values = np.zeros(6561)
+    values[[700, 3000, 5111]] = height * np.array([1, 0.6, 0.8])
+    check_tridiagonal(values, 2, 1e-8)
+
+
+def test_a_lattice_of_equal_wells_at_a_loose_tol():
+    check_tridiagonal(1e4 * np.cos(31 * np.arange(1, 2**14 + 1) / (2**14 + 1) + 1), 1, 1e-4)
+
+
+def test_more_states_than_the_deepest_wells_hold():
+    values = np.zeros(4096)
+    values[[5, 900, 2000, 3333]] = [-4e12, -3e12, -1e12, -0.9e12]
+    check_tridiagonal(values, 3, 1e-6)
+
+
+@pytest.mark.parametrize("operator", ["complex", "with no mpo"])
+def test_guesses_may_be_dependent(no_dense, operator):
+    gate, matrix = OPERATORS["complex"]
+    if operator == "with no mpo":
+        gate, matrix = qtt.Fourier("x") + qtt.Fourier("x").inverse(), scipy.linalg.dft(90, "sqrtn")
+        matrix = 2 * matrix.real
+    values, _ = eigsh(gate, X, 2, 1e-6, guess=qtt.State.stack([V, V, 2 * V]))
+    assert np.allclose(values, np.linalg.eigvalsh(matrix)[:2], rtol=1e-6)
+
+
+def test_taps_that_wrap_half_way_round_are_hermitian(no_dense):
+    layout = qtt.Layout.serial(qtt.Axis("x", 8), qtt.Axis("y", 5))
+    along_x = qtt.Shift("x", 4) - qtt.Derivative("x", 2, 0.3)
+    matrix = np.roll(np.eye(8), 4, 0) - second_difference(8, "periodic") / 0.09
+    operator = along_x - qtt.Derivative("y", 2, boundary="zero")
+    check(operator, layout, kron_sum(matrix, -second_difference(5)), 1)
 
 
 def test_a_guess_gives_the_precision_and_cannot_hide_the_ground_state():

@@ -100,6 +100,29 @@ def test_periodic_poisson_on_a_huge_grid():
     check(solve(laplace("x", 2**40, boundary="periodic"), wave), wave / (-4 * np.pi**2))
 
 
+@pytest.mark.parametrize("size", [2, 9, 50, 64])
+def test_singular_stencils_with_any_null_space(size):
+    x, eye = qtt.Layout.serial(qtt.Axis("x", size)), np.eye(size)
+    slope = (np.roll(eye, -1, 0) - np.roll(eye, 1, 0)) / 2
+    d1, d2 = qtt.Derivative("x"), qtt.Derivative("x", 2)
+    upwind = np.eye(size, k=1) - np.diag(np.arange(size) < size - 1)
+    for operator, matrix in (
+        (d2 + 0.5j * d1, second_difference(size, "periodic") + 0.5j * slope),
+        (d2 + d1, second_difference(size, "periodic") + slope),
+        (d1, slope),  # on an even size, it is zero on the fastest wave too
+        (  # its range is not the vectors of zero mean
+            qtt.Derivative("x", 2, boundary="reflect") / 2
+            + qtt.Derivative("x", boundary="reflect"),
+            upwind,
+        ),
+    ):
+        if matrix.any():
+            b = matrix @ flat(smooth(x))
+            check(
+                solve(operator, qtt.State.from_dense(b, x), 1e-8), np.linalg.pinv(matrix) @ b, 1e-8
+            )
+
+
 def test_a_potential_on_a_huge_grid():
     x, domain, hamiltonian = trap(40)
     ground = qtt.State.from_function(lambda x: torch.exp(-(x**2) / 2), x, domain, tol=1e-12)

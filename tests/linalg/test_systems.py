@@ -40,6 +40,26 @@ def test_against_numpy(request, name, dense):
     check(solve(operator, smooth(X), 1e-9), np.linalg.solve(matrix, flat(smooth(X))), 1e-9)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_random_circuits_against_scipy(no_dense, seed):
+    rng = np.random.default_rng(seed)
+    by, mix, x = int(rng.integers(64)), rng.normal(size=(2, 2)), qtt.Axis("x", 64)
+    b, eye = smooth(qtt.Layout.serial(x), seed), np.eye(64)
+    gates = [qtt.Shift("x", by), qtt.Flip("x"), qtt.Matrix([x[0]], mix), qtt.Multiply(b)]
+    adjoints = [qtt.Shift("x", -by), gates[1], qtt.Matrix([x[0]], mix.T), gates[3]]
+    dense = [np.roll(eye, by, 0), eye[::-1], np.kron(mix, np.eye(32)), np.diag(flat(b))]
+    pairs = rng.permutation(4).reshape(2, 2)
+    operator = 3 * ONE + sum(gates[i] @ gates[j] for i, j in pairs)
+    matrix = 3 * eye + sum(dense[i] @ dense[j] for i, j in pairs)
+    check(solve(operator, b, 1e-8), np.linalg.solve(matrix, flat(b)), 1e-8)
+    check(
+        qtt.linalg.expm_multiply(operator, b, tol=1e-8), scipy.linalg.expm(matrix) @ flat(b), 1e-8
+    )
+    hermitian = operator + 3 * ONE + sum(adjoints[j] @ adjoints[i] for i, j in pairs)
+    least = float(qtt.linalg.eigsh(hermitian, x, tol=1e-8)[0])
+    assert least == pytest.approx(np.linalg.eigvalsh(matrix + matrix.T)[0], rel=1e-8)
+
+
 def test_variable_coefficients_on_a_padded_axis():
     n = 5003
     x = qtt.Layout.serial(qtt.Axis("x", n))
