@@ -116,7 +116,7 @@ def compose_operators(first: Apply, second: Apply, compress: bool = True) -> App
     # A square makes the same error twice; other errors are independent.
     errors = first.operator_error, second.operator_error
     inherited = sum(errors) if first is second else math.hypot(*errors)
-    error = math.hypot(own, inherited * 2**lost)
+    error = 0.0 if first.is_zero or second.is_zero else math.hypot(own, inherited * 2**lost)
     normwise = first.normwise or second.normwise
     return both.changed(gates=_credit([first, second]), operator_error=error, normwise=normwise)
 

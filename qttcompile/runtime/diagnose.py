@@ -21,7 +21,7 @@ from ..ir.steps.trainable import TrainableMPO
 from ..tt.algebra import direct_sum, hadamard
 from ..tt.apply.product import multiply_cores
 from ..tt.budget import Approximation, Errors, Truncation, worst
-from ..tt.cores import Cores, dtype_of
+from ..tt.cores import Cores, dtype_of, fit_sites
 from ..tt.measure import log_norm, rough_log_norm
 from .execute import Runner
 
@@ -29,6 +29,7 @@ MAGNIFIED = 8  # below this factor, an input's error is the input's affair
 _ROUGHLY = Truncation(0.1, 64)  # only the size of a probe's result matters
 _EVEN = 0.03  # the share of an input's error that is taken to lie evenly, however faint it is there
 _RESOLVED = 1e-3  # the relative error of a result that stands well above rounding
+_RESOLVING = Truncation(_RESOLVED / 10, _ROUGHLY.max_rank)
 
 
 class Diagnosis:
@@ -86,15 +87,28 @@ class Diagnosis:
     def is_true_zero(self, cores: Cores, reduces: bool) -> bool:
         """Whether the steps would have shown a value, had the input changed once over its range."""
         with torch.no_grad():
-            if self._kills_constant(cores):
+            if self._kills_constant(cores) or self._sums_resolved_values(cores):
                 return True
             wave = _rank_one(self._wave(), cores)
             base: Cores = [core.to(dtype_of(wave)) for core in cores]
             if reduces:  # a sum of the input itself is still zero after most changes
                 base = multiply_cores(base, [core.conj() for core in base], Truncation(1e-14)).cores
             probe = direct_sum([base, hadamard(base, wave)])
-            goal = Truncation(_RESOLVED / 10, _ROUGHLY.max_rank)
-            return worst(self.runner(probe, goal).roundoff_error) < _RESOLVED
+            return worst(self.runner(probe, _RESOLVING).roundoff_error) < _RESOLVED
+
+    def _sums_resolved_values(self, cores: Cores) -> bool:
+        """Whether the last step only adds up its input, which stands well above rounding."""
+        before, last = self.runner.steps[:-1], next(reversed(self.runner.steps), None)
+        if not isinstance(last, Apply) or last.is_complex or any(c.min() < 0 for c in last.cores):
+            return False
+        terms = Runner(before)(cores, _RESOLVING)
+        if worst(terms.roundoff_error) >= _RESOLVED:
+            return False
+        # A mask or a slice may leave out all that was resolved.
+        values = fit_sites(terms.cores, last.sites[0])
+        weights = [to_device(c.sum(1), dtype_of(values), values[0].device) for c in last.cores]
+        kept = log_norm(hadamard(weights, values))
+        return bool(np.all(kept >= log_norm(values) + last.norms[1] - 1))
 
     def _kills_constant(self, cores: Cores) -> bool:
         """Whether one exact gate maps a constant to exactly zero, which holds at any size."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from .execute import Runner
 
 _NARROWED = "the program's constants were cast to a lower precision. Compile it again"
 _WELL_PAST = 2  # times tol: an input's error is known only roughly
+_OVERESTIMATE = 3  # of a difference's rounding error, at the least; it is typically 10
 
 
 class Executable:
@@ -70,11 +72,19 @@ class Executable:
             lost = bool(np.all(result.roundoff_error >= 1))
             if lost and self.diagnosis.is_true_zero(cores_of(state), reduces):
                 return 1.0
+        judged = goal
+        if not goal.insist and self._is_overestimate(result, goal):
+            judged = replace(goal, tol=_OVERESTIMATE * goal.tol)
         if not goal.tol or not (known := known_error(state)):
-            return result.check(goal, "program")
+            return result.check(judged, "program")
         factor = worst(self.diagnosis.magnification(cores_of(state), result, known, goal.tol))
-        if factor * known <= max(_WELL_PAST * goal.tol, worst(result.roundoff_error)):
-            return math.hypot(float(result.check(goal, "program")), factor * known)
+        roundoff, allowed = worst(result.roundoff_error), _WELL_PAST * goal.tol
+        # An explicit time step adds a small difference to its input, so that difference needs few
+        # digits. Unless the caller has named a tol, it may lose half of them without a warning.
+        if not goal.insist and roundoff <= judged.tol:
+            allowed = _WELL_PAST * math.sqrt(goal.tol)
+        if factor * known <= max(allowed, roundoff):
+            return math.hypot(float(result.check(judged, "program")), factor * known)
         error = min(math.hypot(factor * known, worst(result.errors())), 1.0)
         wanted = goal.tol / factor
         cure = (
@@ -88,6 +98,15 @@ class Executable:
             f"error of {known:.1e} is magnified about {factor:.0e} times. {cure}."
         )
         return error
+
+    def _is_overestimate(self, result: Approximation, goal: Truncation) -> bool:
+        """Whether only one sweep's own estimate of cancellation has passed `tol`, and by little."""
+        return (
+            goal.tol < worst(result.errors()) <= _OVERESTIMATE * goal.tol
+            and len(self.runner.leaves) == 1
+            and not (result.cause or result.capped)
+            and epsilon(dtype_of(result.cores)) < 1e-10  # single precision also drifts
+        )
 
     def _on_dense(self, array: Any, tol: Any, max_rank: Any) -> Tensor:
         remote = isinstance(array, Tensor) and not array.is_cpu  # checking it would wait for it

@@ -14,8 +14,9 @@ import torch
 
 from ..common.progress import progress
 from ..ir.flow import Flow, in_quadrature
-from ..ir.steps.apply import OPERATOR_ERROR
+from ..ir.steps.apply import OPERATOR_ERROR, Apply
 from ..ir.steps.base import Step, leaves, perturb
+from ..ir.steps.constant import Constant
 from ..ir.steps.product import Product
 from ..tt.algebra import direct_sum
 from ..tt.budget import Approximation, Truncation, despite_drift, sweep_roundoff, worst
@@ -47,7 +48,7 @@ class Runner:
             return self._run(Flow(cores, Truncation(0.0, _roomy(goal)), reads=False), goal).result()
         result = despite_drift(self._within, cores, goal, self.sweeps)
         # Only a result of zero has no roundoff error, and what compression dropped gives zero too.
-        if self.compressed and not np.asarray(result.roundoff_error).all():
+        if self.compressed and not np.asarray(result.roundoff_error).all() and not self.is_zero:
             before, after = (log_norm(train) > -math.inf for train in (cores, result.cores))
             result.add_error(1.0 * (before & ~after), _ERASED)
         return result
@@ -99,6 +100,16 @@ class Runner:
         result.capped |= flow.capped
         result.add_error(self.error, OPERATOR_ERROR)
         return result
+
+    @cached_property
+    def is_zero(self) -> bool:
+        """Whether a step gives exactly zero for any input, and no later one adds a constant."""
+        for step in reversed(self.steps):
+            if isinstance(step, Apply) and step.is_zero:
+                return True
+            if any(isinstance(s, Constant) for s in leaves([step])):
+                break
+        return False
 
     @cached_property
     def error(self) -> float:

@@ -38,6 +38,13 @@ def test_an_inputs_error_that_is_magnified_warns(tol):
     assert min(error, 1) < 4 * result.error
 
 
+def test_a_slight_magnification_is_counted_and_warns_only_if_a_tol_was_named():
+    (u, _), second = bump(10), qtt.Derivative("x", 2, 2**-10)
+    assert 1e-8 < qtt.run(second, u).error < 2e-5
+    with pytest.warns(qtt.AccuracyWarning, match="magnified"):
+        qtt.run(second, u, tol=1e-10)
+
+
 def test_the_cure_for_a_magnified_error_cures():
     second = qtt.Derivative("x", 2, 2**-14)
     with pytest.warns(qtt.AccuracyWarning, match="Make the input with") as caught:
@@ -70,6 +77,25 @@ def test_the_error_of_a_wavelets_inexact_taps_is_kept(rng):
     pywt = pytest.importorskip("pywt")
     a, w = rng.standard_normal(256), qtt.Wavelet("x", "sym20")
     expected = pywt.idwt(*pywt.dwt(a, "sym20", "periodization"), "sym20", "periodization")
-    result = qtt.run(qtt.Circuit(w, w.inverse()), qtt.State.from_dense(a, tol=0), tol=1e-13)
-    assert np.linalg.norm(expected - a) > 1e-11 * np.linalg.norm(a)
-    assert_close(result, expected, 2e-13)
+    circuit, state = qtt.Circuit(w, w.inverse()), qtt.State.from_dense(a, tol=0)
+    with pytest.warns(qtt.AccuracyWarning, match="optimize=False"):
+        result = qtt.run(circuit, state, tol=1e-13)
+    error = np.linalg.norm(result.to_dense().numpy() - expected) / np.linalg.norm(a)
+    assert 1e-11 < error < 2 * result.error
+    assert_close(qtt.compile(circuit, state.layout, optimize=False)(state, 1e-13), expected, 2e-13)
+
+
+@pytest.mark.parametrize("optimize", [False, True])
+def test_a_circuit_that_is_zero_for_any_input_is_quiet(rng, optimize):
+    state = qtt.State.from_dense(rng.standard_normal(509))
+    slope = qtt.Derivative("x", spacing=0.7, accuracy=4)
+    for last in (qtt.Mask(qtt.indices("x") < 0), qtt.Sum("x")):
+        result = qtt.compile(qtt.Circuit(slope, last), state.layout, optimize=optimize)(state)
+        assert np.abs(trials.dense(result)).max() < 1e-12
+
+
+def test_a_sum_of_values_that_were_lost_in_rounding_warns():
+    x = qtt.Axis("x", 2**40)
+    circuit = qtt.Circuit(qtt.Derivative("x", 2), qtt.Mask(qtt.indices("x") < 2**39), qtt.Sum("x"))
+    with pytest.warns(qtt.AccuracyWarning, match="cancellation"):
+        qtt.compile(circuit, x, optimize=False)(qtt.State.sin(x, 2 * np.pi, domain=UNIT))

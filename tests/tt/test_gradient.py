@@ -174,7 +174,9 @@ def test_forward_mode(seed, way):
 
 def test_a_second_derivative_is_right_or_warns(recwarn):
     def loss(w, array):
-        return array(qtt.State.sin(LONG, 0.1) * w[0] + qtt.State.exp(LONG, -0.01) * w[1]).sin().sum()
+        return (
+            array(qtt.State.sin(LONG, 0.1) * w[0] + qtt.State.exp(LONG, -0.01) * w[1]).sin().sum()
+        )
 
     w = torch.tensor([1.0, 0], dtype=torch.float64)
     expected = torch.autograd.functional.hessian(lambda w: loss(w, qtt.State.to_dense), w)

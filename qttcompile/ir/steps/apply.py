@@ -23,7 +23,7 @@ from ...tt import operators
 from ...tt.apply.compiled import FixedOperator
 from ...tt.budget import Approximation, Errors, Truncation, sweep_roundoff, worst
 from ...tt.cores import Cores, Operator, dtype_of
-from ...tt.measure import rough_log_norm
+from ...tt.measure import log_norm, rough_log_norm
 from ...tt.operator_norm import operator_norm
 from .base import Nullable, Record, Step, Writer, require
 from .product import Product
@@ -265,6 +265,13 @@ class Apply(Product):
     @property
     def entry_error(self) -> float:
         return EPS if self.operator_error and not self.lossless_only else 0.0
+
+    @cached_property
+    def is_zero(self) -> bool:
+        """Whether it is exactly zero, and not merely what compression has left of something."""
+        if self.operator_error or self.rough_norm > -math.inf:
+            return False
+        return bool(log_norm(operators.as_state(self.cores)) == -math.inf)
 
     @cached_property
     def is_complex(self) -> bool:
