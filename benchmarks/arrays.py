@@ -18,7 +18,7 @@ from . import array_peers, exact, peers, states, workloads
 from .contest import Entry
 from .exact import Cores
 from .functions import FUNCTIONS
-from .results import Results, Row, Table
+from .results import Results, Row, Table, figure
 from .scaling import peak_bytes
 from .timing import timed
 
@@ -31,10 +31,22 @@ _UNIT = {"x": (0, 1)}
 def run(options: Namespace) -> Results:
     """The section."""
     note = "" if options.trainsum_python else " trainsum was skipped: pass `--trainsum-python`."
+    mapped, multiplied, drawn = maps(options), products(options), samples(options)
+    summary = [
+        figure(f"`multiply` at χ = {row['χ']}, times faster", row.get("speed-up"))
+        for row in multiplied
+    ]
+    gains = [row["speed-up"] for row in mapped if row.get("speed-up")]
+    where = f"{len(gains)} of {len(mapped)} maps that a peer gets within tol"
+    summary += [
+        figure(f"`elementwise`, times faster, at worst of the {where}", min(gains, default=None)),
+        figure("`sample` over `at`, at worst", max(row["sample / at"] for row in drawn)),
+    ]
     return [
-        Table(maps(options), f"`elementwise` at tol {_MAP_TOL:g}. {peers.note()}{note}"),
-        Table(products(options), f"`multiply` of graded states at tol {_PRODUCT_TOL:g}."),
-        Table(samples(options), "`sample` of 10,000 points, beside `at` on the same points."),
+        Table(summary, f"Array calls against the fastest peer at equal accuracy.{note}"),
+        Table(mapped, f"`elementwise` at tol {_MAP_TOL:g}. {peers.note()}"),
+        Table(multiplied, f"`multiply` of graded states at tol {_PRODUCT_TOL:g}."),
+        Table(drawn, "`sample` of 10,000 points, beside `at` on the same points."),
         Table(growth(options), "Time and peak memory at ten times the sites."),
     ]
 
@@ -127,7 +139,7 @@ def _product_methods(a: Cores, b: Cores, rank: int) -> Iterator[tuple[str, Any, 
 def products(options: Namespace) -> list[Row]:
     """The error comes from inner products, since the exact product has too high a rank to form."""
     rows, slow = [], set()
-    for rank in [8] if options.quick else [16, 32, 64]:
+    for rank in [8] if options.quick else [16, 64]:
         print("multiply", rank, file=sys.stderr, flush=True)
         a, b = (states.graded(rank, seed=seed) for seed in range(2))
         square = _overlap(a, b, a, b)
@@ -143,7 +155,7 @@ def products(options: Namespace) -> list[Row]:
         ours = entry("", partial(qtt.multiply, *given, _PRODUCT_TOL), states.arrays)
         tried = [entry(*each) for each in _product_methods(a, b, ours.rank) if each[0] not in slow]
         best = min((e.seconds for e in tried if e.error <= _PRODUCT_TOL), default=math.inf)
-        slow |= {e.name for e in tried if e.seconds > max(_BEHIND * best, 0.2)}
+        slow |= {e.name for e in tried if e.seconds > _BEHIND * best}
         rows.append(_row({"χ": rank}, ours, tried, _PRODUCT_TOL))
     return rows
 
@@ -183,7 +195,7 @@ def _calls(sites: int) -> dict[str, Callable[[], Any]]:
 
 
 def growth(options: Namespace) -> list[Row]:
-    """Past 62 binary digits an index is a Python int, which costs more for each digit."""
+    """Long trains take wider probes, and past 62 binary digits an index is a Python int."""
     rows, few = [], 8 if options.quick else 40
     small, large = _calls(few), _calls(10 * few)
     for name in small:

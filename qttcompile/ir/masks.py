@@ -52,6 +52,6 @@ def has_padding(layout: Layout) -> bool:
     return any(is_padded(axis) for axis in layout.axes)
 
 
-def zero_padding(cores: Cores, layout: Layout) -> list[Tensor]:
+def zero_padding(cores: Cores, layout: Layout) -> Cores:
     """`cores` with exact zeros on the padding, where truncation leaves some of its error."""
-    return apply_mask(support(layout), cores) if has_padding(layout) else list(cores)
+    return apply_mask(support(layout), cores) if has_padding(layout) else cores

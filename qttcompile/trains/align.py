@@ -94,7 +94,7 @@ def mask_axes(cores: Cores, layout: Layout, names: Collection[str]) -> list[Tens
     padded = [axis for axis in layout.axes if is_padded(axis)]
     chosen = [axis for axis in padded if axis.name in names]
     if chosen == padded:
-        return zero_padding(cores, layout)
+        return list(zero_padding(cores, layout))
     return apply_mask(indicator(in_range(chosen), layout, False), cores) if chosen else list(cores)
 
 

@@ -9,23 +9,24 @@ from torch import Tensor
 
 from ..backend.arrays import to_device, to_numpy, with_complex
 from ..backend.inputs import as_number
+from ..backend.packed import Packed
 from ..backend.transforms import is_finite, is_mapped
 from ..common.errors import InputError
 from ..tt.algebra import direct_sum
-from ..tt.cores import Cores
+from ..tt.cores import Cores, cast_cores, device_of, dtype_of
 from ..tt.scaling import balance
 
 _ONE_CORE = 2.0**20  # a larger factor is shared among the cores, lest repeating it overflow one
 
 
-def with_number(cores: Cores, value: Any, what: str) -> tuple[list[Tensor], Tensor]:
+def with_number(cores: Cores, value: Any, what: str) -> tuple[Cores, Tensor]:
     """The cores and a scalar, in the cores' precision and on their device."""
     number = as_number(value, f"{what}: the number")
-    dtype = with_complex(cores[0].dtype, number.is_complex())
-    narrow = to_device(number, dtype, number.device if number.is_cpu else cores[0].device)
+    dtype, device = with_complex(dtype_of(cores), number.is_complex()), device_of(cores)
+    narrow = to_device(number, dtype, number.device if number.is_cpu else device)
     if number.is_cpu and not is_finite(narrow):
         raise InputError(f"{what}: {value} does not fit {dtype}. Use state.to(torch.float64).")
-    return [core.to(dtype) for core in cores], narrow.to(cores[0].device)
+    return cast_cores(cores, dtype), narrow.to(device)
 
 
 def scale(cores: Cores, value: Any, divide: bool = False) -> list[Tensor]:
@@ -39,8 +40,8 @@ def scale(cores: Cores, value: Any, divide: bool = False) -> list[Tensor]:
         exponent = min(max(math.frexp(size)[1], -1000), 1000)
         number = number.cpu().to(with_complex(torch.float64, number.is_complex())) * 2.0**-exponent
     dtype = with_complex(cores[0].dtype, number.is_complex())
-    number, result = to_device(number, dtype, cores[0].device), [core.to(dtype) for core in cores]
-    result = _with_room(result)
+    number = to_device(number, dtype, cores[0].device)
+    result = _with_room(list(cast_cores(cores, dtype)))
     result[0] = result[0] / number if divide else result[0] * number
     return balance(result, -exponent if divide else exponent) if exponent else result
 
@@ -56,10 +57,17 @@ def _with_room(cores: list[Tensor]) -> list[Tensor]:
 
 def add(first: Cores, second: Cores, sign: int) -> Cores:
     """`first + sign * second`. Multiples of one state keep its ranks, so `s - s` is exactly 0."""
-    head = second[0] if sign > 0 else -second[0]
-    if first[0].shape == head.shape and all(a is b for a, b in zip(first[1:], second[1:])):
-        return [first[0] + head, *first[1:]]
-    return direct_sum([first, [head, *second[1:]]])
+    signed = second if sign > 0 else [-second[0], *second[1:]]
+    # Packed cores are shared with no other state's, and reading them costs more than the sum.
+    if first is second or not (_is_packed(first) or _is_packed(second)):
+        shared = all(a is b for a, b in zip(first[1:], second[1:]))
+        if shared and first[0].shape == second[0].shape:
+            return [first[0] + signed[0], *first[1:]]
+    return direct_sum([first, signed])
+
+
+def _is_packed(cores: Cores) -> bool:
+    return type(cores) is Packed and cores.members is not None
 
 
 def real_part(cores: Cores) -> list[Tensor]:

@@ -62,7 +62,7 @@ def broadcast_cores(
         source = rename_axes(restrict(value[1], names), names)
         cores = convert_layout(fit_sites(value[0], site_dims(source)), source, own)[0]
     wide = repeat_cores(cores, own, target)
-    return wide if own == target else zero_padding(wide, target)
+    return wide if own == target else list(zero_padding(wide, target))
 
 
 def repeat_cores(cores: Cores, own: Layout, target: Layout) -> list[Tensor]:

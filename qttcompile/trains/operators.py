@@ -21,7 +21,7 @@ from .align import broadcast, promote
 from .base import StateBase, batch_shape, derive, is_state, join_members, members
 from .elementwise import map_states
 from .powers import power
-from .train import inherit, inherit_sum
+from .train import cores_of, inherit, inherit_sum
 
 # A sum of this many terms with a rank above this is a loop that forgot to round, and has become
 # many times slower than it need be.
@@ -99,14 +99,14 @@ class Arithmetic(StateBase):
 
     def _plus(self, other: Any, sign: int, what: str) -> Self:
         if is_number(other):
-            cores, number = arithmetic.with_number(self.cores, other, what)
+            cores, number = arithmetic.with_number(cores_of(self), other, what)
             constant = self._new(construct.full(self._layout, number), self._layout, 0.0)
             first, second, other = derive(self, cores), constant, constant
         elif is_state(other):
             first, second = promote(broadcast([self, other], what, masked=True))
         else:
             return self._each_member(lambda a, b: a._plus(b, sign, what), other, what)
-        total = arithmetic.add(first.cores, second.cores, sign)
+        total = arithmetic.add(cores_of(first), cores_of(second), sign)
         result = inherit_sum(self._new(total, first.layout, 0.0), (first, second))
         result._terms = min(self._terms + other._terms, _MANY_TERMS)
         if result._is_grown() and not (self._is_grown() or other._is_grown()):
@@ -130,7 +130,8 @@ class Arithmetic(StateBase):
         return self._like(self.cores)
 
     def __neg__(self) -> Self:
-        return self._like([-self.cores[0], *self.cores[1:]])
+        first, *rest = self.cores
+        return self._like([-first, *rest])
 
     def __mul__(self, other: Any) -> Self:
         if is_number(other):

@@ -15,6 +15,7 @@ from ..tt.cores import Cores, fit_sites
 from ..tt.scaling import balance, normalize
 from .align import mask_axes
 from .base import S, StateBase, batch_shape, derive, find_axes
+from .train import cores_of
 
 
 class Reductions(StateBase):
@@ -72,7 +73,7 @@ class Reductions(StateBase):
 
 @full_precision
 def _reduce(state: S, axis: Any, what: str) -> S | Tensor:
-    layout, cores = state.layout, state.cores
+    layout, cores = state.layout, cores_of(state)
     if axis is None and what == "sum":
         return measure.total(zero_padding(cores, layout))
     chosen = list(named_axes(layout)) if axis is None else find_axes(state, axis, what)

@@ -11,7 +11,7 @@ from ..backend.arrays import Array, from_numpy, is_tracked, norm_of, to_numpy
 from ..backend.packed import Packed, numpy_dtype
 from ..backend.precision import full_precision
 from .compiled import compiled_number
-from .cores import Cores, dtype_of
+from .cores import Cores, dims_of, dtype_of
 from .scaling import balance, extract_exponent, ldexp, normalize
 from .sweep import orthogonalize
 
@@ -35,10 +35,16 @@ def entries(cores: Cores, values: Sequence[Tensor]) -> Tensor:
 
 def total(cores: Cores) -> Tensor:
     """The sum of all entries."""
+    ones, dtype = [np.ones((1, d, 1)) for d in dims_of(cores)], dtype_of(cores)
+
+    def overlap(train: native.sweeps.Train) -> tuple[complex, int]:
+        return native.sweeps.inner(native.sweeps.Train.from_arrays(ones, numpy_dtype(dtype)), train)
+
+    if found := compiled_number(overlap, cores):
+        return _as_tensor(*found, dtype)
     zero = torch.zeros(1, dtype=torch.int64, device=cores[0].device)
-    return entries([core.sum(-2, keepdim=True) for core in balance(cores)], [zero] * len(cores))[
-        ..., 0
-    ]
+    summed = [core.sum(-2, keepdim=True) for core in balance(cores)]
+    return entries(summed, [zero] * len(cores))[..., 0]
 
 
 @full_precision
