@@ -115,6 +115,8 @@ def _limit(options: Namespace) -> int:
 
 def _peer_tol(case: Equation) -> float:
     """A residual that the grid's condition allows. Below it, peers sweep on and gain nothing."""
+    if case.kind == "eigsh":  # its tolerance is of the value, which they do reach
+        return case.tol
     return max(case.tol, min(1e-15 * case.state.layout.shape[0] ** 2, 1e-6))
 
 

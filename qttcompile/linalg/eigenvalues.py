@@ -105,12 +105,15 @@ def eigsh(
         given = [] if guess is None else host_members(guess, system.layout, "eigsh: guess")
         starts = [vector for vector, _ in given[: count + 1] if vector.norm]
         within, found = min(max(goal.tol, FINEST), 1e-3), []
+        spacing = float(min(s.spacing for s in system.stencils)) if system.is_structured else 0.0
         for spectrum in _attempts(system, count, starts, within):
-            error = float(np.linalg.norm(spectrum.errors)) / scale_of(spectrum.values, count)
+            scale = scale_of(spectrum.values, count, spacing)
+            error = float(np.linalg.norm(spectrum.errors)) / scale
             found.append((error, spectrum))
             if error <= max(within, 100 * FINEST) or system.space.capped:
                 break
-        error, spectrum = min(found, key=lambda option: option[0])
+        else:  # a value that is far off would flatter its own relative error
+            error, spectrum = min(found, key=lambda option: np.linalg.norm(option[1].errors))
         results = [_unit_result(v, system, layout, goal) for v in spectrum.vectors[:count]]
     capped = system.space.capped
     if goal.tol and error > goal.tol and (goal.insist or not (capped and goal.max_rank)):

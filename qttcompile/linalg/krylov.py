@@ -36,7 +36,9 @@ class Arnoldi:
         new = self.space.add(terms, error, size if size > 1e-4 * image.norm else None)
         self.matrix = np.column_stack([np.pad(self.matrix, ((0, 1), (0, 0))), [*column, new.norm]])
         self.errors.append(math.hypot(image.error, new.error))
-        self.ended = new.norm <= 3 * max(error, self.errors[-1]) or len(column) == _LONGEST
+        if dropped := new.norm <= 3 * max(error, self.errors[-1]):
+            self.errors[-1] = math.hypot(self.errors[-1], new.norm)
+        self.ended = dropped or len(column) == _LONGEST
         if not self.ended:
             self.basis.append(new * (1 / new.norm))
             angles = np.array([inner(v, self.basis[-1]) for v in self.basis[:-1]])

@@ -17,6 +17,7 @@ from .vectors import EPS, FINEST, Space, Vector, inner
 
 _MOST_ITERATIONS = 1000
 _PATIENCE = 40  # iterations in which the error must halve
+_FALLING = 0.1  # or else the values must fall by this share of it
 _DEPENDENT = 1e-3  # of the Gram matrix's largest eigenvalue; less would magnify truncation too much
 _FINER = 16  # a direction's weight may be this large, and its truncation must not show
 _STEP = 4  # a step is cut finer than the sum that it joins, which then sheds its errors
@@ -56,6 +57,7 @@ class Spectrum(NamedTuple):
 class Method(Protocol):
     """Where an iteration's pairs come from."""
 
+    least: float  # the least level spacing of the operator's stencils, if it is known
     stiffness: float  # how much the operator magnifies the truncation error of a direction
 
     def direction(self, residual: Vector, value: float, error: float) -> Direction:
@@ -79,9 +81,13 @@ def estimate(
     return own * angles, angles
 
 
-def scale_of(values: Array, count: int) -> float:
-    """What errors are relative to. An eigenvalue of zero has no scale but the next one's."""
-    return max(float(np.linalg.norm(values[:count])), 0.01 * float(abs(values).max()), 1e-300)
+def scale_of(values: Array, count: int, spacing: float = 0.0) -> float:
+    """What errors are relative to.
+
+    An eigenvalue of zero has no scale but the next one's, or the stencils' level `spacing`.
+    """
+    nearby = max(float(abs(values).max()), spacing)
+    return max(float(np.linalg.norm(values[:count])), 0.01 * nearby, 1e-300)
 
 
 def _combine(
@@ -132,6 +138,7 @@ class _Iteration:
         self.space, self.method, self.finer = space, method, finer
         self.count, self.offset, self.tol = count, offset, tol
         self.pairs: list[Pair] = []
+        self.values: Array = np.zeros(0)
         self.noise = 0.0
         self.cuts: dict[int, float] = {}  # each residual's truncation, if it could be much finer
         self.directions: dict[int, Direction] = {}
@@ -141,8 +148,8 @@ class _Iteration:
         """The best `width` pairs in the span of the present ones and `fresh`."""
         space, old = self.space, self.pairs
         values, mix = _ritz(old + fresh, len(old))
-        self.values = values[:width]
-        self.scale = scale_of(self.values + self.offset, self.count)
+        before, self.values = self.values, values[:width]
+        self.scale = scale_of(self.values + self.offset, self.count, self.method.least)
         self.pairs, self.steps = [], {}
         # Values that are still far off say little of the scale that they will end at.
         doubt = max([self.directions[j].residual for j in active if j < self.count], default=0.0)
@@ -154,8 +161,10 @@ class _Iteration:
         self.noise = max(self.noise, _STEP * float(made[active or slice(None)].max()))
         for j, value in enumerate(self.values):
             # A converged pair would only gather the truncation error of the others' directions.
-            if j < len(old) and j not in active and fresh and abs(mix[j, j]) > _SETTLED:
+            settled = j < len(old) and j not in active and abs(mix[j, j]) > _SETTLED
+            if settled and fresh and abs(value - before[j]) <= self.directions[j].residual:
                 self.pairs.append(old[j])
+                self.values[j] = before[j]
                 continue
             # The operator magnifies a vector's truncation, which its image must not have to keep.
             size = max(abs(value), self.scale, self.method.stiffness)
@@ -226,28 +235,39 @@ def lobpcg(
         fresh += [pair] if pair.vector.norm else []
         if len(fresh) > count and len(_ritz(fresh, 0)[0]) > count:
             break
-    active, history = list[int](), list[float]()
+    active, history, sums = list[int](), list[float](), list[float]()
+
+    def again() -> Spectrum:
+        """With fresh images and finer cuts."""
+        pairs = [method.probe(p.vector, v) for p, v in zip(state.pairs, state.values)]
+        return lobpcg(space, method, pairs, count, offset, tol, finer * _RETRY)
+
     for _ in progress(range(_MOST_ITERATIONS), "eigsh"):
         state.advance(fresh, active, count + 1)
         errors, angles, active = state.assess()
         history.append(min([float(np.linalg.norm(errors)), *history[-1:]]))
+        sums.append(float(state.values[:count].sum()))
         stalled = len(history) > _PATIENCE and history[-1] > history[-1 - _PATIENCE] / 2
+        # While a state drains from one well into another, only its value shows the progress.
+        stalled = stalled and sums[-1 - _PATIENCE] - sums[-1] < _FALLING * history[-1]
         if not active or stalled or space.capped:
             break
         # Close values need residuals as small as the truncation, which then feeds on itself.
         if any(state.directions[j].residual < _DROWNED * state.cuts[j] for j in active):
-            again = [method.probe(p.vector, v) for p, v in zip(state.pairs, state.values)]
-            return lobpcg(space, method, again, count, offset, tol, finer * _RETRY)
+            return again()
         fresh = [state.directions[j].pair for j in active]
         fresh += [state.steps[j] for j in active if j in state.steps]
         fresh = [pair for pair in fresh if pair.vector.norm]
+    drifts, noise = np.array([state.drift(j) for j in range(count)]).T
+    # A long run gathers truncation error in its images.
+    if np.linalg.norm(noise) > tol * state.scale and any(state.cuts.values()) and not space.capped:
+        return again()
     # Pairs that were left alone are not quite orthogonal to the others.
-    mix, vectors = _ritz(state.pairs, len(state.pairs))[1], [pair.vector for pair in state.pairs]
+    values, mix = _ritz(state.pairs, len(state.pairs))
+    vectors = [pair.vector for pair in state.pairs]
     found = [
         space.add([v * c for v, c in zip(vectors, column)], tol / 10, 1.0).with_error(angle)
         for column, angle in zip(mix.T, angles)
     ]
-    drifts, noise = np.array([state.drift(j) for j in range(count)]).T
-    values = state.values + offset
     values[:count] = np.sort(values[:count] - drifts)
-    return Spectrum(values, found, np.hypot(errors, noise))
+    return Spectrum(values + offset, found, np.hypot(errors, noise))

@@ -18,6 +18,7 @@ from ..common.errors import InputTypeError, LayoutError, LimitError
 from ..gates.convolve import Convolve
 from ..gates.gate import Circuit, Combination, Gate, Power, Scale
 from ..gates.general import Operator
+from ..gates.stencils.green import MAX_ORDER
 from ..gates.stencils.rational import Exact, exact, nearest
 from ..gates.stencils.sums import StencilSum
 from ..ir.masks import support
@@ -151,7 +152,8 @@ class LinearOperator:
         self.diagonal: list[Term] = []
         self.others: list[Term] = []
         for factor, term in self.terms:
-            if found := _freeze(term)._stencils_(sizes):
+            found = _freeze(term)._stencils_(sizes)
+            if found and all(2 * band.reach <= MAX_ORDER for band in found.bands.values()):
                 whole += found * factor
             else:
                 targets = term._support_().targets

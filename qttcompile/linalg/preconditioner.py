@@ -137,6 +137,8 @@ class Preconditioner:
 class Unpreconditioned:
     """For an operator that can only be applied."""
 
+    least = 0.0
+
     def __init__(self, operator: Compiled) -> None:
         self.operator, self.stiffness = operator, operator.norm or 1.0
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from ..axes.layout import axis_sizes
 from ..backend.precision import full_precision
 from ..common.errors import LayoutError, QTTError
 from ..trains.base import check_states
@@ -119,7 +120,11 @@ def _attempts(
     exact = system.is_stencil_sum and len(system.stencils) < 2
     if system.size <= SMALL and not exact:
         yield _dense(system, b)
-    general = _general(system, b, tol, start) if system.size > SMALL else iter(())
+    methods = [_known_inverse(system, b, tol), _general(system, b, tol, start)]
+    # A wide stencil takes seconds to invert.
+    if system.others and system.gate._stencils_(axis_sizes(system.layout)):
+        methods.reverse()
+    general = itertools.chain(*methods) if system.size > SMALL else iter(())
     if exact or system.is_structured:
         if system.stiffness * _SWEEP_NOISE < tol and not is_quick(system):
             yield from itertools.islice(general, 1)
@@ -153,8 +158,6 @@ def _general(
     system: LinearOperator, b: Vector, tol: float, start: Vector | None
 ) -> Iterator[Attempt]:
     space, whole = system.space, system.whole
-    if (inverse := _known_inverse(system)) is not None:
-        yield Attempt(inverse(b, tol), _CONDITION)
     if not whole.norm:
         raise inconsistent(1.0)
     if whole.mpo is not None:
@@ -185,8 +188,9 @@ def _general(
         yield Attempt(gmres(space, normal, source, tol, start), _STALLED)
 
 
-def _known_inverse(system: LinearOperator) -> Compiled | None:
+def _known_inverse(system: LinearOperator, b: Vector, tol: float) -> Iterator[Attempt]:
     try:
-        return Compiled(system.gate.inverse(), system.space, system.transposed)
+        inverse = Compiled(system.gate.inverse(), system.space, system.transposed)
     except QTTError:
-        return None
+        return
+    yield Attempt(inverse(b, tol), _CONDITION)

@@ -58,6 +58,12 @@ def test_degenerate_values_and_zero_on_padded_axes(no_dense):
     check(operator, layout, -kron_sum(*[second_difference(11, "periodic")] * 2), 4)
 
 
+@pytest.mark.parametrize("size", [8, 2**20])
+def test_a_repeated_value_of_zero(size):
+    layout = qtt.Layout.serial(qtt.Axis("x", size), qtt.Axis("y", 4))
+    assert abs(float(eigsh(-laplace("x", size, boundary="periodic"), layout)[0])) < 1e-10
+
+
 X = qtt.Layout.serial(qtt.Axis("x", 90))
 V, EYE = smooth(X), np.eye(90)
 SLOPE = (np.eye(90, k=1) - np.eye(90, k=-1)) / 2
@@ -136,6 +142,11 @@ def test_spikes_of_one_point(height):
 
 def test_a_lattice_of_equal_wells_at_a_loose_tol():
     check_tridiagonal(1e4 * np.cos(31 * np.arange(1, 2**14 + 1) / (2**14 + 1) + 1), 1, 1e-4)
+
+
+def test_a_state_drains_into_the_lowest_of_many_wells():
+    points = np.arange(1, 2501) / 2501
+    check_tridiagonal(1e4 * (np.cos(80 * points + 1) + 0.01 * points), 1, 1e-6)
 
 
 def test_more_states_than_the_deepest_wells_hold():

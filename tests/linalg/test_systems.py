@@ -26,6 +26,10 @@ OPERATORS = {
         qtt.Multiply(WEIGHT) @ qtt.Shift("x", 7) + 0.3 * qtt.Flip("x"),
         DIAGONAL @ np.roll(EYE, 7, 0) + 0.3 * EYE[::-1],
     ),
+    "too wide to invert": (
+        qtt.Shift("x", 40) / 2 + ONE - qtt.Derivative("x", 2, boundary="zero"),
+        np.roll(EYE, 40, 0) / 2 + EYE - second_difference(96),
+    ),
     "known inverse": (qtt.Cumsum("x"), np.tri(96)),
     "with a reordering": (2 * ONE + qtt.Fourier("x"), 2 * EYE + scipy.linalg.dft(96, "sqrtn")),
 }
