@@ -25,13 +25,13 @@ def run(options: Namespace) -> Results:
     ranks, widths = ((8, 16), (2, 8)) if options.quick else ((2, 4, 8, 16, 32, 64, 128), (2, 8, 32))
     gates = {f"operator of rank {width}": _near_identity(width) for width in widths}
     gates["sum of two of rank 2"] = _near_identity(2) + _near_identity(2, seed=1)
-    # A gate on one site parts the cost of a stage from that of its sites.
-    gates["one site"] = qtt.Matrix([workloads.axis()[0]], [[0.6, 0.8], [-0.8, 0.6]])
+    gates["rank 2, on 6 sites"] = _near_identity(2, sites=6)  # parts a stage's cost from a site's
     rows, timings = [], []
     for name, gate in gates.items():
-        program = qtt.compile(gate, workloads.axis(), optimize=False).to(options.device)
+        sites = 6 if "sites" in name else workloads.SITES
+        program = qtt.compile(gate, workloads.axis(sites), optimize=False).to(options.device)
         for rank in ranks:
-            state = states.ours(states.graded(rank), options.device)
+            state = states.ours(states.graded(rank, sites), options.device)
             timings.append((timed(partial(program, state, _TOL), options)[0], program, rank))
             rows.append({"step": name, "χ": rank, "ms": 1e3 * timings[-1][0]})
     # The model is linear in each constant or its inverse. Rows are scaled for a relative fit.
@@ -53,10 +53,10 @@ def run(options: Namespace) -> Results:
     return [Table(constants + errors), Table(rows, "The timed steps", folded=True)]
 
 
-def _near_identity(rank: int, seed: int = 0) -> qtt.Gate:
+def _near_identity(rank: int, seed: int = 0, sites: int = workloads.SITES) -> qtt.Gate:
     """An operator that costs what its rank does, yet leaves the state's rank alone."""
-    rng, x = np.random.default_rng(seed), workloads.axis()
-    bonds = [1, *[rank - 1] * (workloads.SITES - 1), 1]
+    rng, x = np.random.default_rng(seed), workloads.axis(sites)
+    bonds = [1, *[rank - 1] * (sites - 1), 1]
     noise = [rng.standard_normal((a, 2, 2, b)) / (2 * b) ** 0.5 for a, b in zip(bonds, bonds[1:])]
     identity = [np.eye(2)[None, :, :, None]] * len(noise)
     return qtt.Operator(qtt.MPO(exact.added([identity, [1e-11 * noise[0], *noise[1:]]]), x, x))

@@ -43,15 +43,20 @@ def _timed(circuit: Circuit, state: State) -> tuple[Program, State, str]:
     program = compile(circuit, state.layout)
     compiled = time.perf_counter()
     result = program(state)
-    times = f"{compiled - start:.2f} s to compile, {time.perf_counter() - compiled:.2f} s to run"
+    times = f"{1e3 * (compiled - start):.0f} ms to compile, "
+    times += f"{1e3 * (time.perf_counter() - compiled):.0f} ms to run"
     return program, result, times
 
 
 def _check(what: str, found: object, expected: object) -> bool:
     actual, wanted = np.asarray(found), np.asarray(expected)
     error = float(np.linalg.norm(actual - wanted) / np.linalg.norm(wanted))
+    return _verdict(what, "relative error", error)
+
+
+def _verdict(what: str, measure: str, error: float) -> bool:
     passed = error <= _ALLOWED
-    _say(f"{what:>24}:  relative error {error:.1e}  {'ok' if passed else 'FAILED'}")
+    _say(f"{what:>24}:  {measure} {error:.1e}  {'ok' if passed else 'FAILED'}")
     return passed
 
 
@@ -142,11 +147,12 @@ def _equation() -> bool:
     spacing, start = 1 / (x.size + 1), time.perf_counter()
     operator = Circuit() - Derivative("x", order=2, spacing=spacing, boundary="zero")
     solution = linalg.solve(operator, State.full(x, 1.0))
-    _say(f"{'Time':>24}:  {time.perf_counter() - start:.2f} s")
+    _say(f"{'Time':>24}:  {1e3 * (time.perf_counter() - start):.0f} ms")
     _say(f"{'Rank of the solution':>24}:  {max(solution.ranks)}")
     points = np.array(random.Random(0).sample(range(x.size), _SAMPLES))
     expected = 1 - np.cosh((points + 1) * spacing - 0.5) / np.cosh(0.5)
-    return _check("The closed form", solution.at(points).numpy(), expected)
+    worst = float(np.abs(solution.at(points).numpy() - expected).max() / expected.max())
+    return _verdict("The closed form", "largest error", worst)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

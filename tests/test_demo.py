@@ -16,7 +16,7 @@ def test_the_demo_passes_on_an_ascii_terminal(tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, env=environment)
     assert done.returncode == 0, done.stdout + done.stderr
     errors = [float(text) for text in re.findall(r"relative error (\S+)", done.stdout)]
-    assert len(errors) == 7 and max(errors) < 1e-9
+    assert len(errors) == 6 and max(errors) < 1e-9
     assert "8 TiB" in done.stdout and "Largest operator rank" in done.stdout
 
 
@@ -29,7 +29,8 @@ def test_either_part_fails_the_demo_if_a_gate_is_wrong(monkeypatch, skipped):
     assert "FAILED" in output.getvalue() and "All checks passed" not in output.getvalue()
 
 
-def test_a_wrong_equation_fails_the_demo(monkeypatch):
+def test_only_the_right_equation_passes(monkeypatch):
+    assert demo._equation()
     monkeypatch.setattr(demo, "Derivative", lambda *a, **k: 1.001 * qtt.Derivative(*a, **k))
     assert not demo._equation()
 

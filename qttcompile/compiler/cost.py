@@ -18,15 +18,15 @@ from ..tt.cores import rank_bounds
 from ..tt.permutation import Permutation, permutation_rank
 
 STAGE_SECONDS = 60e-6  # the Python around one sweep
-SITE_SECONDS = 6e-6  # one site of a sweep, however small
-PRODUCT_FLOPS = 22e9
-QR_FLOPS = 12e9
+SITE_SECONDS = 2.5e-6  # one site of a sweep, however small
+PRODUCT_FLOPS = 50e9
+QR_FLOPS = 50e9
 SVD_FLOPS = 3e9  # for a count of rows * columns * min(rows, columns) * 2
 TORCH_SITE_SECONDS = 250e-6  # one site of a sweep that torch runs, as a reordering is
 # Compiling, timed on stencils and wavelets: a product, each of its sites, and each entry.
 _COMPOSE_SECONDS = (200e-6, 25e-6, 10e-9)
-# Compressing: each site, and each entry of a core times its rank.
-_COMPRESS_SECONDS = (250e-6, 3e-9)
+# Compressing: each site, and each entry of a core times the rank that is kept.
+_COMPRESS_SECONDS = (80e-6, 3e-9)
 # A state between stages is kept more accurately than the result. Measured on wavelets and stencils,
 # its rank is greater by this factor, and by this power of the last operator's rank.
 _BETWEEN, _GROWTH = 1.1, 0.12
@@ -147,10 +147,10 @@ def compose_seconds(shapes: Shapes) -> float:
     return whole + sum(site + entry * math.prod(shape) for shape in shapes)
 
 
-def compress_seconds(shapes: Shapes) -> float:
-    """Compressing an operator that has cores of these shapes."""
+def compress_seconds(shapes: Shapes, kept: int) -> float:
+    """Compressing an operator that has cores of these shapes to the rank `kept`."""
     site, entry = _COMPRESS_SECONDS
-    return sum(site + entry * math.prod(shape) * min(shape[0], shape[3]) for shape in shapes)
+    return sum(site + entry * math.prod(s) * min(s[0], s[3], kept) for s in shapes)
 
 
 MODEL, DENSE_MODEL = Model(), DenseModel()

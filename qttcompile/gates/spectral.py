@@ -18,6 +18,7 @@ from ..axes.placement import sort_digits
 from ..backend.arrays import Array, from_numpy, to_numpy
 from ..ir.graph import Link, chain_links
 from ..ir.local import SMALL_SITE, chain_operator
+from ..ir.narrow import SWEEP_TOL, WIDEST
 from ..ir.route import moves
 from ..ir.steps.apply import Apply
 from ..ir.steps.base import Lowered, Step
@@ -33,9 +34,7 @@ from .gate import Builtin, Circuit, Composite, Context, Gate
 from .general import Multiply
 from .values import is_trainable
 
-_TOL = 6e-15  # three times the rounding error of a sweep, which would otherwise be kept as rank
-_ERROR = 2 * _TOL  # of the transform and of the two truncations together
-_WIDEST = 5  # log2 of the factor's 2-norm over its largest value: a thousand frequencies
+_ERROR = 2 * SWEEP_TOL  # of the transform and of the two truncations together
 _RANK, _BASE = 32, 16  # of a factor and its digits; past these, two transforms cost less
 
 
@@ -100,15 +99,15 @@ def spectral_filter(parts: Sequence[Gate], axes: Axes) -> Builtin | None:
     largest = operator_norm([core[:, :, None] for core in cores])[1]
     values = [from_numpy(core) for core in cores]
     width = float(log_norm(values)) - largest
-    if not width <= _WIDEST:
+    if not width <= WIDEST:
         return None
     transform, end = back._operator_(state.layout, spectral)
-    kernel = [to_numpy(core) for core in transform.multiply(values, Truncation(_TOL)).cores]
+    kernel = [to_numpy(core) for core in transform.multiply(values, Truncation(SWEEP_TOL)).cores]
     if end.sites[0] != (axis[0],):
         kernel = [core.swapaxes(0, 2) for core in reversed(kernel)]
     # The first transform makes of a delta a constant, which scales the kernel.
     circulant = _circulant([core * len(core[0]) ** there._power_() for core in kernel])
-    found = round_cores(operators.as_state(circulant), Truncation(_TOL))
+    found = round_cores(operators.as_state(circulant), Truncation(SWEEP_TOL))
     step = Apply.of(operators.as_operator(found.cores, circulant), 0, True, _ERROR * 2**width)
     norm = largest - step.exponent
     return SpectralFilter(parts, axis, step.changed(norms=(norm, norm)))

@@ -16,6 +16,7 @@ from ..tt.compress.exact import remove_dependence
 from ..tt.cores import Cores
 from ..tt.permutation import regrouping
 from ..tt.permute import permute
+from .narrow import suits_a_sweep, sweep_product
 from .steps.apply import EPS, Apply, active_sites
 from .steps.base import Step
 
@@ -106,10 +107,13 @@ def compose_operators(first: Apply, second: Apply, compress: bool = True) -> App
             inner, inner if second is first else second.within(sites), compress
         )
         return both.spread(first.sites[0], sites)
-    cores = operators.compose(second.cores, first.cores)
-    lossless_only = first.lossless_only or second.lossless_only
-    build = compress_operator if compress and not is_kronecker(first, second) else Apply.of
-    both = build(cores, first.exponent + second.exponent, lossless_only)
+    if suits_a_sweep(first, second):
+        both = sweep_product(first, second)
+    else:
+        cores = operators.compose(second.cores, first.cores)
+        lossless_only = first.lossless_only or second.lossless_only
+        build = compress_operator if compress and not is_kronecker(first, second) else Apply.of
+        both = build(cores, first.exponent + second.exponent, lossless_only)
     lost = first.rough_gain + second.rough_gain - both.rough_gain - _ROUGH
     lost = min(max(lost, 0), 50) if math.isfinite(both.rough_gain) else 0
     own = both.operator_error or rounding([to_numpy(core) for core in both.cores])
@@ -117,7 +121,7 @@ def compose_operators(first: Apply, second: Apply, compress: bool = True) -> App
     errors = first.operator_error, second.operator_error
     inherited = sum(errors) if first is second else math.hypot(*errors)
     error = 0.0 if first.is_zero or second.is_zero else math.hypot(own, inherited * 2**lost)
-    normwise = first.normwise or second.normwise
+    normwise = first.normwise or second.normwise or both.normwise
     return both.changed(gates=_credit([first, second]), operator_error=error, normwise=normwise)
 
 

@@ -66,8 +66,8 @@ def _sparse_cores(
     bound: Bound | None,
     limit: int,
     minimal: bool,
-) -> list[SparseCore] | Overflow:
-    """The structure of the operator that is 1 where `bound` holds, or everywhere without one.
+) -> list[SparseCore] | str:
+    """The structure of the operator that is 1 where `bound` holds, or why its rank is too high.
 
     Sites that are alike share one object. Without `minimal`, using it subtracts nothing.
     """
@@ -77,14 +77,19 @@ def _sparse_cores(
     sizes = [tuple(map(bases.__getitem__, digits)) for digits in labels]
     most = max(map(math.prod, sizes))
     check_limit("dense_limit", 8 * most, "a site's operator needs {} entries", _CURE)
-    cores = (
-        dense_cores(bound, reads, limit, minimal) if bound else [np.ones((1, 1, 1))] * len(slots)
-    )
-    if isinstance(cores, Overflow):
-        return cores
+    # Sites that the predicate does not read get the identity, which later work can skip.
+    used = [k for k, read in enumerate(reads) if read] or [0]
+    found = dense_cores(bound, [reads[k] for k in used], limit, minimal) if bound else []
+    if isinstance(found, Overflow):
+        shown = [slots[k].into or slots[k].out or slots[k].taps for k in used]
+        return found.describe([" ".join(map(str, leg)).replace(HIDDEN, "") for leg in shown])
+    given, rank = dict(zip(used, found)), 1
+    carry = functools.cache(lambda rank: np.eye(rank)[:, None])
     done: dict[tuple[Any, ...], SparseCore] = {}
     sites = []
-    for slot, digits, read, core, own in zip(slots, labels, reads, cores, sizes):
+    for k, (slot, digits, read, own) in enumerate(zip(slots, labels, reads, sizes)):
+        core = given[k] if k in given else carry(rank)
+        rank = core.shape[2]
         legs = [tuple(map(digits.index, leg)) for leg in (read, *slot)]
         if (key := (id(core), own, *legs)) not in done:
             done[key] = _site(core, own, *legs)
@@ -155,7 +160,6 @@ def build_structure(
     taps = tuple([slot.taps for slot in slots])
     with torch.inference_mode(False):  # cached tensors must be fit for autograd later
         sites = _sparse_cores(slots, bases, bound, limit, minimal)
-    if isinstance(sites, Overflow):
-        names = [" ".join(map(str, s.into or s.out or s.taps)).replace(HIDDEN, "") for s in slots]
-        return Structure((), result, taps, limit, sites.describe(names))
+    if isinstance(sites, str):
+        return Structure((), result, taps, limit, sites)
     return Structure(sites, result, taps, limit)

@@ -24,7 +24,7 @@ def test_sites_outside_an_operators_own_cost_nothing():
 
 
 def test_the_sweeps_order_of_contraction_is_about_the_best_there_is():
-    sizes = dict(a=8, b=8, o=2, i=2, p=64, q=64, r=72, s=72, n=88)
+    sizes = dict(zip("aboipqrsn", (8, 8, 2, 2, 64, 64, 72, 72, 88)))
     priced = sum(math.prod(sizes[index] for index in each) for each in cost.contractions())
     best = 0
     for equation, _ in cost._SWEEP:

@@ -3,7 +3,8 @@
 
 cdef enum:
     UNITS = 8
-    WIDEST = 64
+    WIDTHS = 8  # the multiples of UNITS that a block may have
+    WIDEST = UNITS * WIDTHS
     ROUNDS = 96  # of drawing more probes; each round adds at least a quarter
     KEPT_SITES = 64
     KEPT_BLOCKS = 8
@@ -13,14 +14,20 @@ cdef int[8] FLIPS = [0, 5, 4, 3, 1, 6, 2, 7]
 cdef int[8] SIGNS = [0, 4, 5, 1, 3, 2, 6, 7]
 cdef int[8] PARITY = [1, -1, -1, 1, -1, 1, 1, -1]
 cdef double[KEPT_SITES * KEPT_BLOCKS * UNITS * UNITS] kept_rotations
+cdef double[WIDTHS][WIDEST * WIDEST] wide_rotations  # one for each width
 
 
-cdef inline double draw(uint64_t* seed) noexcept nogil:
-    """A nearly normal number: the sum of the four quarters of a SplitMix64 draw."""
+cdef inline uint64_t split_mix(uint64_t* seed) noexcept nogil:
+    """The next number of the SplitMix64 generator."""
     seed[0] += 0x9E3779B97F4A7C15ULL
     cdef uint64_t z = (seed[0] ^ (seed[0] >> 30)) * 0xBF58476D1CE4E5B9ULL
     z = (z ^ (z >> 27)) * 0x94D049BB133111EBULL
-    z ^= z >> 31
+    return z ^ (z >> 31)
+
+
+cdef inline double draw(uint64_t* seed) noexcept nogil:
+    """A nearly normal number: the sum of the four quarters of a draw."""
+    cdef uint64_t z = split_mix(seed)
     return ((z & 65535) + (z >> 16 & 65535) + (z >> 32 & 65535) + (z >> 48)) / 65535.0 - 2
 
 
@@ -46,6 +53,25 @@ cdef void keep_rotations() noexcept:
     cdef int k
     for k in range(KEPT_SITES * KEPT_BLOCKS):
         make_rotation(k // KEPT_BLOCKS, k % KEPT_BLOCKS, 0, UNITS, kept_rotations + k * UNITS * UNITS)
+    for k in range(WIDTHS):
+        make_rotation(0, 0, 1, (k + 1) * UNITS, wide_rotations[k])
+
+
+cdef void shuffle_rotation(uint64_t site, uint64_t block, uint64_t group, int width, double* rows) noexcept nogil:
+    """A kept rotation between two random signed permutations, which is far quicker than a new one."""
+    cdef uint64_t seed = (site << 44) ^ (block << 22) ^ group, bits
+    cdef int[2][WIDEST] order
+    cdef double[2][WIDEST] signs
+    cdef double* kept = wide_rotations[width // UNITS - 1]
+    cdef int side, j, k
+    for side in range(2):
+        for j in range(width):
+            bits = split_mix(&seed)
+            k, signs[side][j], order[side][j] = (bits >> 1) % (j + 1), 1 - 2.0 * (bits & 1), j
+            order[side][j], order[side][k] = order[side][k], j
+    for j in range(width):
+        for k in range(width):
+            rows[j * width + k] = signs[0][j] * signs[1][k] * kept[order[0][j] * width + order[1][k]]
 
 
 keep_rotations()
@@ -109,8 +135,10 @@ cdef int mix(scalar* source, int rows, int columns, int width, int site, int blo
             rotation = fresh
             if width == UNITS and not o and site < KEPT_SITES and block + j < KEPT_BLOCKS:
                 rotation = kept_rotations + (site * KEPT_BLOCKS + block + j) * UNITS * UNITS
-            else:
+            elif width == UNITS:
                 make_rotation(site, block + j, o, width, fresh)
+            else:
+                shuffle_rotation(site, block + j, o, width, fresh)
             for p in range(width * width):
                 matrix[p] = <scalar>rotation[p]
             gemm(PLAIN, PLAIN, rows, width, width, source + j * width, columns, matrix, width, False,

@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 
 from ...ir.fusion import is_kronecker, shared_sites
-from ...ir.steps.apply import Apply
+from ...ir.narrow import suits_a_sweep
+from ...ir.steps.apply import Apply, active_sites
 from ...tt import operators
 from ..cost import MODEL, active_window, compose_seconds, compress_seconds
 
@@ -33,6 +34,7 @@ class Outlook:
         power = _LOSSLESS_SHRINKS if self.lossless_only else _SHRINKS
         low, high = sorted((first.rank, second.rank))
         self.expected = self.rank if is_kronecker(first, second) else round(high * low**power)
+        self.compressing = compress_seconds(self.active, self.expected)
         self.apart = MODEL.steps(self.parts, state_rank)
         self.tolerated = _TOLERATED + _TOLERATED_SHARE * self.apart * (not self.lossless_only)
 
@@ -43,11 +45,18 @@ class Outlook:
     def is_worth_compressing(self, uses: int) -> bool:
         """Given that the product is formed."""
         saved = self._price(self.rank) - self._price(self.expected)
-        return compress_seconds(self.active) <= uses * (saved + self.tolerated)
+        return self.compressing <= uses * (saved + self.tolerated)
 
     def is_worth_composing(self, uses: int) -> bool:
         """With or without compression, whichever is better."""
         first, second = self.parts
+        if suits_a_sweep(first, second):
+            shapes = [(a, o * o, i * i, b) for a, o, i, b in second.shapes]
+            own = [shapes[k] for k in active_sites([second])]
+            spent = MODEL.product(own, [False] * len(own), first.rank) + compose_seconds(own)
+            # Smoothing more adds no rank.
+            saved = self.apart - self._price(max(first.rank, second.rank))
+            return spent <= uses * (saved + self.tolerated)
         budget = _LOSSLESS_RANK if self.lossless_only else _PRODUCT_RANK
         if self.rank > budget and min(first.rank, second.rank) > 1:
             return False
@@ -58,7 +67,7 @@ class Outlook:
             # Nothing is left to hope for, so the product must be cheaper as it stands.
             return spent <= uses * (apart - self._price(self.rank) + self.tolerated)
         saved = apart - self._price(self.expected)
-        return spent + compress_seconds(self.active) <= uses * (max(saved, 0) + self.tolerated)
+        return spent + self.compressing <= uses * (max(saved, 0) + self.tolerated)
 
 
 def could_pay(run: Sequence[Apply], uses: int) -> bool:
