@@ -23,6 +23,7 @@ from .outlook import Outlook, could_pay
 _ALWAYS = 10**12  # uses that pay for any fusion
 _COLLAPSE = 13  # bits of gain lost, past which rounding error in the operator would show
 _MOVE_RANK, _MOVE_SITE = 16, 64  # a move within these is cheaper as an operator
+_BEHIND = 1.5  # times the price; a square whose rank has doubled costs twice as much
 _PATIENCE = 4  # operators that a fusion may take on while it does not yet pay
 
 
@@ -158,16 +159,22 @@ class Fuser:
         return best.stages()
 
     def _power(self, body: list[Step], count: int) -> list[Step]:
+        """By squaring. One square that does not pay is passed, since ranks tend to level off."""
         found: list[Step] = []
+        best, behind = (0, body, count), 1.0  # the price of the present plan over the best one's
         while count > 1 and len(body) == 1 and isinstance(step := body[0], Apply):
-            square = self.pair(step, step, self.runs * (count >> 1))
-            twice = _price(step, self.rank) + _price(step, grown(self.rank, step))
-            if not square or _price(square, self.rank) > twice:
+            if not (square := self.pair(step, step, self.runs * (count >> 1))):
                 break
+            twice = _price(step, self.rank) + _price(step, grown(self.rank, step))
             found += body * (count & 1)
-            body, count = [square], count >> 1
+            body, count, before = [square], count >> 1, behind
+            if (behind := before * _price(square, self.rank) / twice) <= 1:
+                best, behind = (len(found), body, count), 1.0
+            elif behind > min(_BEHIND, count) or 1 < before <= behind:
+                break
+        kept, body, count = best
         _check_length(len(body) * count)
-        return found + body * count
+        return found[:kept] + body * count
 
     def _sum(self, step: Branches) -> list[Step]:
         branches = [self.fuse(branch, True) for branch in step.terms]
