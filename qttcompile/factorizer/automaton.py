@@ -1,9 +1,10 @@
 """An automaton that reads an index letter by letter; a state is what remains of a predicate."""
 
+import functools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import repeat
-from typing import Any
+from typing import Any, cast
 
 from ..common.settings import check_limit
 from .formula import Bound, Formula, atoms_of, substitute
@@ -120,6 +121,8 @@ class Automaton:
     ) -> tuple[Layer, Moves] | int:
         readers = {a: self._trackers[a].reader(step, shape) for a, step in steps.items()}
         size, count = math.prod(shape), 0
+        if len(layer.nodes) > _CROWD and size <= ENUMERATED:  # then states share residuals
+            readers = {a: cast(Reader, functools.cache(read)) for a, read in readers.items()}
         found: dict[Node, int] = {}
         moves: Moves = []
         for node in layer.nodes:
@@ -174,6 +177,7 @@ class Automaton:
         """Drop and merge states by the sharper test."""
         tests = {a: test for a in layer.atoms if (test := self._trackers[a].refiner(cut))}
         if tests:
+            tests = {a: functools.cache(test) for a, test in tests.items()}
             found: dict[Node, int] = {}
             names = []
             for rest, residuals in layer.nodes:

@@ -18,11 +18,15 @@ from ..common.settings import check_limit
 from .automaton import Automaton, Moves, check_moves
 from .elimination import Row, basis_of
 from .formula import Bound
+from .minors import rank_at_least
 from .predicate import Predicate, all_of, index
 from .reach import letters
 
 Sites = Sequence[Sequence[Digit]]
 SLACK = 16  # states beyond the rank limit, since the backward pass may yet merge them
+# Limits for which a submatrix is tried first; for others it gains nothing or is too large.
+_TESTED = range(128, 4097)
+_AHEAD = 3  # sites, by when the rank has mostly caught up with the number of states
 
 
 class Sparse(NamedTuple):
@@ -60,7 +64,7 @@ def _forward(
     spelled = [letters(site, bound.bases) for site in sites]
     automaton = Automaton(bound, [[letter for word in spelled for letter in word]])
     layer, shapes, read = automaton.start, automaton.shapes[0], 0
-    tables, dims = [], []
+    tables, dims, tested = [], [], limit not in _TESTED
     for bond, word in enumerate(spelled):
         table: Moves = []
         dim, first, end = 1, read, read + len(word)
@@ -75,8 +79,23 @@ def _forward(
             table = moves if read == first + 1 else _chain_moves(table, moves, size)
         tables.append(table)
         dims.append(dim)
+        if len(layer.nodes) > limit and not tested:
+            tested = True
+            if overflow := _proven_overflow(bound, sites, bond, limit):
+                return overflow
     assert not layer.atoms, "the last digit that an atom reads decides it"
     return tables, dims, len(layer.nodes)
+
+
+def _proven_overflow(bound: Bound, sites: Sites, crowded: int, limit: int) -> Overflow | None:
+    """Look a little past the first bond with too many states, and in the middle of the train."""
+    for bond in dict.fromkeys([min(crowded + _AHEAD, len(sites) - 2), len(sites) // 2 - 1]):
+        left, right = (
+            [d for s in part for d in s] for part in (sites[: bond + 1], sites[bond + 1 :])
+        )
+        if bond >= crowded and (rank := rank_at_least(bound, left, right, 2 * limit)) > limit:
+            return Overflow(bond, rank, limit)
+    return None
 
 
 def _chain_moves(first: Moves, second: Moves, size: int) -> Moves:

@@ -1,0 +1,90 @@
+"""A quick proof that a predicate's rank is high: that of a random submatrix of its unfolding.
+
+The automaton finds this out too, but only after it has listed every state on every bond.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg.lapack import dpstrf
+
+from ..axes.axis import Digit
+from .formula import Bound, Comparison, Formula, Sum, atoms_of
+
+Integers = NDArray[np.int64]
+_DRAWS = 4  # times the rows wanted, so that few of the distinct ones are missed
+_LARGEST = 2**20  # a base, a modulus or its factor, so that sums of their products fit int64
+_CLEAR = 1e-9  # of the Gram matrix's largest entry: a pivot far above its rounding error
+
+
+def _sums(total: Sum, modulus: int) -> Iterator[tuple[Sum, int]]:
+    """`total` and the sums in its remainders, each with the modulus that it is read by."""
+    yield total, modulus
+    for _, inner, own in total.remainders:
+        yield from _sums(inner, own)
+
+
+def _halves(
+    total: Sum, modulus: int, sides: Sequence[dict[Digit, Integers]], count: int
+) -> list[Integers]:
+    """What each row and each column adds to `total`, as small numbers with the same effect."""
+    terms = [(digit, c % modulus if modulus else c) for digit, c in total.digits]
+    small = abs(total.constant) + sum(abs(c) for _, c in terms) < 2**40  # digits are below 2**20
+    zero = np.zeros(count, np.int64 if small else object)
+    left, right = (
+        sum((c * side[d].astype(zero.dtype) for d, c in terms if d in side), zero) for side in sides
+    )
+    left = left + total.constant
+    if modulus:
+        return [(part % modulus).astype(np.int64) for part in (left, right)]
+    if total.remainders:
+        return [left, right]
+    # Only the order of the two matters, and often a row decides it for every column.
+    left = np.clip(left, -right.max() - 1, -right.min() + 1)
+    right = np.clip(right, -left.max() - 1, -left.min() + 1)
+    places = np.unique(np.concatenate([left, -right]), return_inverse=True)[1]
+    return [places[:count], -places[count:]]
+
+
+def rank_at_least(bound: Bound, left: Sequence[Digit], right: Sequence[Digit], size: int) -> int:
+    """A lower bound on the rank between two sets of digits, from `size` rows and columns."""
+    listed = list(bound.atoms)
+    atoms = {a: atom for a in atoms_of(bound.formula) if isinstance(atom := listed[a], Comparison)}
+    sums = [each for atom in atoms.values() for each in _sums(atom.total, atom.modulus)]
+    factors = [abs(c) for total, _ in sums for c, _, _ in total.remainders]
+    large = max([*factors, *[m for _, m in sums], *bound.bases.values()]) > _LARGEST
+    if large or not atoms or len(atoms) < len(atoms_of(bound.formula)):
+        return 0
+    generator, count = np.random.default_rng(0), _DRAWS * size
+    sides = [{d: generator.integers(bound.bases[d], size=count) for d in s} for s in (left, right)]
+    halves = {each: _halves(*each, sides, count) for each in sums}
+    if any(part.dtype == object for parts in halves.values() for part in parts):
+        return 0
+    rows, columns = (
+        np.sort(np.unique(np.stack(parts, 1), axis=0, return_index=True)[1])[:size]
+        for parts in zip(*halves.values())
+    )
+
+    def value(total: Sum, modulus: int) -> Integers:
+        first, second = halves[total, modulus]
+        found = np.add.outer(first[rows], second[columns])
+        for c, inner, own in total.remainders:
+            found += c * value(inner, own)
+        return np.remainder(found, modulus, out=found) if modulus else found
+
+    def holds(formula: Formula) -> NDArray[np.bool_]:
+        if not isinstance(formula, tuple):
+            total, equality, modulus = atoms[formula]
+            return np.asarray(
+                value(total, modulus) == 0 if equality else value(total, modulus) <= 0
+            )
+        if formula[0] == "~":
+            return ~holds(formula[1])
+        connective = np.logical_and if formula[0] == "&" else np.logical_or
+        return functools.reduce(connective, map(holds, formula[1:]))
+
+    matrix = holds(bound.formula).astype(np.float32)  # which counts exactly up to 2**24
+    gram = (matrix @ matrix.T).astype(np.float64)
+    return int(dpstrf(gram.T, _CLEAR * gram.max(), overwrite_a=True)[2]) if gram.any() else 0
