@@ -81,7 +81,8 @@ def accuracy_trial(seed):
         result = program(regauged(rng, state, 40 if single else 400), tol)
     sizes = [np.linalg.norm(np.ravel(value)) for value in values]
     miss = np.linalg.norm(np.ravel(dense(result.to(torch.float64)) - values[-1]))
-    zero = sizes[-1] <= 10 * torch.finfo(state.dtype).eps * max(sizes)
+    # NumPy rounds too: its sum of a periodic derivative, a true zero, can be 10 epsilons or so.
+    zero = sizes[-1] <= 20 * torch.finfo(state.dtype).eps * max(sizes)
     return miss / (max(sizes) if zero else sizes[-1]) / tol, [str(w.message) for w in caught], zero
 
 
