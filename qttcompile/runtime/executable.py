@@ -17,6 +17,7 @@ from ..common.settings import settings
 from ..ir.route import check_same_array, route
 from ..ir.steps.base import Step, run_dense
 from ..ir.steps.oversized import overflow
+from ..trains.pytree import show_cores_to_ddp
 from ..trains.state import State, make_state
 from ..trains.train import cores_of, inherit, known_error
 from ..tt.budget import Approximation, Truncation, sweep_roundoff, worst
@@ -56,6 +57,7 @@ class Executable:
                 raise LimitError(reason)
             whole = Executable([*steps, *self.steps], state.layout, self.out_layout, self.precision)
             return whole(state, tol, max_rank)
+        show_cores_to_ddp()
         cores = balance(cores_of(state)) if self.merges else cores_of(state)
         goal = Truncation.of(tol, max_rank, dtype_of(cores))
         result = self.dense_route(cores, goal) or self.runner(cores, goal)

@@ -39,20 +39,16 @@ class _Fields:
     cores: list[Any]
 
 
-class _WhileDistributed:
-    """One of a dataclass's class attributes, which exists only while there is a process group.
+def show_cores_to_ddp() -> None:
+    """Make `State` pass for a dataclass, once there is a process group.
 
-    `DistributedDataParallel` looks for an output's tensors in dataclasses, but not in pytrees. At
-    other times a state is no dataclass, since `dataclasses.asdict` would take it apart.
+    `DistributedDataParallel` looks for an output's tensors in dataclasses, but not in pytrees.
+    Other programs are spared this, since `dataclasses.asdict` then takes a state apart.
     """
-
-    def __init__(self, name: str) -> None:
-        self.name = name
-
-    def __get__(self, *ignored: object) -> Any:
-        if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
-            raise AttributeError(self.name)
-        return getattr(_Fields, self.name)
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        for name in ("__dataclass_fields__", "__dataclass_params__"):
+            if name not in vars(State):
+                setattr(State, name, getattr(_Fields, name))
 
 
 def register_state() -> None:
@@ -64,5 +60,3 @@ def register_state() -> None:
         serialized_type_name="qttcompile.State",
         flatten_with_keys_fn=_flatten_with_keys,
     )
-    for name in ("__dataclass_fields__", "__dataclass_params__"):
-        setattr(State, name, _WhileDistributed(name))
