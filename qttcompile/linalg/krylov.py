@@ -50,9 +50,7 @@ class Arnoldi:
         return self.space.add(terms, error, float(np.linalg.norm(weights)))
 
 
-def gmres(
-    space: Space, operator: Method, b: Vector, tol: float, x: Vector | None, patient: bool = True
-) -> Vector:
+def gmres(space: Space, operator: Method, b: Vector, tol: float, x: Vector | None) -> Vector:
     """The solution of `operator(x) = b`, by restarted GMRES from `x`.
 
     Its error is the true residual over the least singular value seen. A singular value that the
@@ -69,11 +67,9 @@ def gmres(
             if cycle:
                 x = x.with_error(math.hypot(residual.norm, noise) / least)
                 best = x if x.relative_error <= best.relative_error or cycle == 2 else best
-            slow = residual.norm > previous * (0.7 if patient else 0.01)
+            slow = residual.norm > 0.7 * previous
             met = x.relative_error <= tol
             if cycle > 1 and (met or slow or space.capped or cycle == _MOST_CYCLES):
-                break
-            if cycle and slow and not (met or patient):
                 break
             if not residual.norm:
                 return x.with_error(x.error if cycle else noise * x.norm / b.norm)

@@ -57,7 +57,9 @@ class Preconditioner:
         """About `1 / (1 + |V| / energy)`, so that a wide box's far parts cost no steps."""
         if self.largest < _WIDE * energy:
             return None
-        level = 2.0 ** math.ceil(math.log2(_DAMPED * energy))
+        # A damping costs several iterations to build, so one that is nearly right is used again.
+        near = (level for level in self.dampings if 0.5 <= level / (_DAMPED * energy) <= 4)
+        level = next(near, 2.0 ** math.ceil(math.log2(_DAMPED * energy) + 0.5))
         if level not in self.dampings and (potential := self.system.potential):
             # A spike that is narrow beside the wavelength forbids nothing, however high it is.
             mean = potential
