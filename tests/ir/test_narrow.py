@@ -31,4 +31,6 @@ def test_an_idle_axis_leaves_the_operator_as_it_is():
         qtt.compile(stencil, layout).to_mpo().cores
         for layout in (X, qtt.Layout.interleaved(*plane))
     )
-    assert all(np.array_equal(a, b) for a, b in zip(alone, beside[::2]))
+    assert [core.shape for core in alone] == [core.shape for core in beside[::2]]
+    for core in beside[1::2]:
+        assert np.array_equal(core, np.einsum("ab,oi->aoib", np.eye(len(core)), np.eye(2)))

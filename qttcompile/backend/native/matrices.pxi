@@ -7,7 +7,11 @@ ctypedef fused scalar:
     double complex
 
 cdef extern from "small.h" nogil:
-    bint small_kernels()
+    int small_kernels()
+    void masked_gemm_s(int parts, int m, int n, int k, float* a, size_t down, size_t across,
+                       float sign, float* b, size_t ldb, int add, float* c, size_t ldc)
+    void masked_gemm_d(int parts, int m, int n, int k, double* a, size_t down, size_t across,
+                       double sign, double* b, size_t ldb, int add, double* c, size_t ldc)
     void small_gemm_s(int parts, int m, int n, int k, float* a, size_t down, size_t across,
                       float sign, float* b, size_t ldb, int add, float* c, size_t ldc)
     void small_gemm_d(int parts, int m, int n, int k, double* a, size_t down, size_t across,
@@ -15,9 +19,10 @@ cdef extern from "small.h" nogil:
     void small_qr_s(int parts, int m, int n, float* a, float* taus, float* rows, int basis)
     void small_qr_d(int parts, int m, int n, double* a, double* taus, double* rows, int basis)
 
+cdef int KERNELS = small_kernels()
 # Up to these sizes small.h is quicker: the entries of b in a product, and of a matrix in QR.
-cdef int SMALL_PRODUCT = 4096 if small_kernels() else 0
-cdef int SMALL_QR = 65536 if small_kernels() else 0
+cdef int[3] SMALL_PRODUCT = [0, 4096, 16384]
+cdef int[3] SMALL_QR = [0, 65536, 65536]
 cdef float FLOAT32 = 1
 cdef double FLOAT64 = 1
 cdef float complex COMPLEX64 = 1
@@ -28,6 +33,13 @@ cdef enum:
     TRANSPOSE = 84
     ADJOINT = 67
     LAPACK_BLOCK = 64  # LAPACK's largest usual block size, which sets its best workspace
+
+
+def use_kernels(int most):
+    """For tests: use only BLAS (0), also vectors (1), or also AVX-512 (2), as far as the CPU can."""
+    global KERNELS
+    KERNELS = max(min(most, small_kernels()), 0)
+    return KERNELS
 
 
 cdef inline double square(scalar x) noexcept nogil:
@@ -79,7 +91,12 @@ cdef inline scalar times(scalar x, double factor) noexcept nogil:
 
 
 cdef inline double power_of_two(int64_t exponent) noexcept nogil:
-    return ldexp(1.0, <int>max(min(exponent, 1023), -1100))
+    cdef uint64_t bits = <uint64_t>(exponent + 1023) << 52
+    cdef double value
+    if not -1022 <= exponent <= 1023:
+        return ldexp(1.0, <int>max(min(exponent, 1023), -1100))
+    memcpy(&value, &bits, 8)  # several times quicker than ldexp
+    return value
 
 
 cdef inline scalar shifted(scalar x, int64_t exponent) noexcept nogil:
@@ -132,17 +149,21 @@ cdef inline void gemm(char ta, char tb, int m, int n, int k, scalar* a, int lda,
     """`c (m, n)` becomes `a @ b`, or has it added. BLAS is column-major, so it gets `b` first."""
     cdef scalar one = 1, beta = 1 if add else 0
     cdef size_t parts = parts_of(one), down = parts, across = parts
-    if tb == PLAIN and <int64_t>n * k * parts_of(one) <= SMALL_PRODUCT:
+    cdef int sign = -1 if ta == ADJOINT else 1
+    if tb == PLAIN and <int64_t>n * k * parts_of(one) <= SMALL_PRODUCT[KERNELS]:
         if ta == PLAIN:
             down *= lda
         else:
             across *= lda
         if scalar is float or scalar is cython.floatcomplex:
-            small_gemm_s(parts, m, n, k, <float*>a, down, across, -1 if ta == ADJOINT else 1,
-                         <float*>b, ldb * parts, add, <float*>c, ldc * parts)
+            if KERNELS == 2:
+                masked_gemm_s(parts, m, n, k, <float*>a, down, across, sign, <float*>b, ldb * parts, add, <float*>c, ldc * parts)
+            else:
+                small_gemm_s(parts, m, n, k, <float*>a, down, across, sign, <float*>b, ldb * parts, add, <float*>c, ldc * parts)
+        elif KERNELS == 2:
+            masked_gemm_d(parts, m, n, k, <double*>a, down, across, sign, <double*>b, ldb * parts, add, <double*>c, ldc * parts)
         else:
-            small_gemm_d(parts, m, n, k, <double*>a, down, across, -1 if ta == ADJOINT else 1,
-                         <double*>b, ldb * parts, add, <double*>c, ldc * parts)
+            small_gemm_d(parts, m, n, k, <double*>a, down, across, sign, <double*>b, ldb * parts, add, <double*>c, ldc * parts)
     elif scalar is float:
         blas.sgemm(&tb, &ta, &n, &m, &k, &one, b, &ldb, a, &lda, &beta, c, &ldc)
     elif scalar is double:
@@ -167,7 +188,7 @@ cdef inline void axpy(int n, scalar alpha, scalar* x, scalar* y) noexcept nogil:
 
 cdef int small_qr(int m, int n, scalar* a, scalar* taus, bint basis, Workspace work) except -1 nogil:
     """Do the work of `householder` or `form_basis` and give 1, unless the matrix is too large."""
-    if <int64_t>m * n * parts_of(a[0]) > SMALL_QR:
+    if <int64_t>m * n * parts_of(a[0]) > SMALL_QR[KERNELS]:
         return 0
     cdef size_t room = <size_t>work.get(PANEL, m * (n + 8) * sizeof(scalar) + 64)
     room += 64 - room % 64  # vectors that straddle cache lines are slow

@@ -41,13 +41,23 @@ def product(operator, train, tol=1e-12, cap=2**20, limit=1e9):
     return sweep.truncate(tol, cap, 1.1, False)[0]
 
 
+@pytest.fixture(params=["BLAS", "vectors", "AVX-512"])
+def kernels(request):
+    if sweeps.use_kernels(request.param_index) == request.param_index:
+        yield
+    else:
+        sweeps.use_kernels(2)
+        pytest.skip("this processor has no such instructions")
+    sweeps.use_kernels(2)
+
+
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
-def test_every_shape_and_form_of_core_gives_the_exact_product(rng, dtype):
-    for _ in range(60):
+def test_every_shape_and_form_of_core_gives_the_exact_product(rng, dtype, kernels):
+    for most in [5] * 40 + [20, 45, 90] * 3:
         legs = rng.integers(1, 6, (rng.integers(1, 6), 2))
         if diagonal := rng.random() < 0.3:
             legs[:, 0] = legs[:, 1]
-        cores, operator = chain(rng, legs[:, 1:], dtype), chain(rng, legs, dtype)
+        cores, operator = chain(rng, legs[:, 1:], dtype, most), chain(rng, legs, dtype)
         for core in operator:
             core *= np.eye(core.shape[1])[:, :, None] if diagonal else 1
             if rng.random() < 0.4:  # sparse, with one path that is sure to be left
