@@ -139,3 +139,11 @@ def members_of(cores: Sequence[Tensor], dtype: torch.dtype) -> list[native.sweep
     else:
         arrays = found
     return [native.sweeps.Train.from_arrays(list(each), _NUMPY[dtype]) for each in zip(*arrays)]
+
+
+def pack(cores: Sequence[Tensor]) -> Sequence[Tensor]:
+    """One train in the sweeps' memory, if it can be, so that several sweeps read it only once."""
+    if type(cores) is Packed or cores[0].ndim != 3:
+        return cores
+    members = members_of(cores, dtype := cores[0].dtype)
+    return Packed(members, (), dtype) if members else cores

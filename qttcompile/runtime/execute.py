@@ -19,7 +19,7 @@ from ..ir.steps.base import Step, leaves, perturb
 from ..ir.steps.constant import Constant
 from ..ir.steps.product import Product
 from ..tt.algebra import direct_sum
-from ..tt.budget import Approximation, Truncation, despite_drift, sweep_roundoff, worst
+from ..tt.budget import Approximation, Errors, Truncation, despite_drift, sweep_roundoff, worst
 from ..tt.cores import Cores, dtype_of, ranks_of
 from ..tt.measure import log_norm
 from ..tt.rounding import round_cores
@@ -48,7 +48,7 @@ class Runner:
             return self._run(Flow(cores, Truncation(0.0, _roomy(goal)), reads=False), goal).result()
         result = despite_drift(self._within, cores, goal, self.sweeps)
         # Only a result of zero has no roundoff error, and what compression dropped gives zero too.
-        if self.compressed and not np.asarray(result.roundoff_error).all() and not self.is_zero:
+        if self.compressed and not _all(result.roundoff_error) and not self.is_zero:
             before, after = (log_norm(train) > -math.inf for train in (cores, result.cores))
             result.add_error(1.0 * (before & ~after), _ERASED)
         return result
@@ -120,3 +120,7 @@ class Runner:
 def _roomy(goal: Truncation) -> int | None:
     """The rank cap between stages, which leaves room for what a later stage undoes."""
     return goal.max_rank and max(2 * goal.max_rank, goal.max_rank + 16)
+
+
+def _all(errors: Errors) -> bool:
+    return bool(errors if isinstance(errors, float) else errors.all())

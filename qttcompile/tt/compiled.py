@@ -66,11 +66,8 @@ def compiled_train(
 
 
 def compiled_number(
-    function: Callable[..., tuple[Any, int]], *trains: Cores
-) -> tuple[Array, Array] | None:
-    """`each_member` of a function that gives a number and an exponent of two."""
-    dtype = dtype_of(trains[0])
-    if (found := each_member(lambda *given: function(*given[:-1]), trains, dtype)) is None:
-        return None
-    values, exponents = zip(*found[0])
-    return np.array(values).reshape(found[1]), np.array(exponents).reshape(found[1])
+    function: Callable[..., tuple[Any, int]], finish: Callable[[Any, int], Any], *trains: Cores
+) -> Array | None:
+    """`each_member` of a function that gives a number and a binary exponent, for `finish`."""
+    found = each_member(lambda *given: finish(*function(*given[:-1])), trains, dtype_of(trains[0]))
+    return found and np.array(found[0] if found[1] else found[0][0])

@@ -1,6 +1,9 @@
 """Numbers from trains: entries, sums, inner products and norms."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +13,7 @@ from ..backend import native
 from ..backend.arrays import Array, from_numpy, is_tracked, norm_of, to_numpy
 from ..backend.packed import Packed, numpy_dtype
 from ..backend.precision import full_precision
+from ..backend.threads import one_host_thread
 from .compiled import compiled_number
 from .cores import Cores, dims_of, dtype_of
 from .scaling import balance, extract_exponent, ldexp, normalize
@@ -40,8 +44,8 @@ def total(cores: Cores) -> Tensor:
     def overlap(train: native.sweeps.Train) -> tuple[complex, int]:
         return native.sweeps.inner(native.sweeps.Train.from_arrays(ones, numpy_dtype(dtype)), train)
 
-    if found := compiled_number(overlap, cores):
-        return _as_tensor(*found, dtype)
+    if (found := compiled_number(overlap, _scaled, cores)) is not None:
+        return _as_tensor(found, dtype)
     zero = torch.zeros(1, dtype=torch.int64, device=cores[0].device)
     summed = [core.sum(-2, keepdim=True) for core in balance(cores)]
     return entries(summed, [zero] * len(cores))[..., 0]
@@ -62,26 +66,32 @@ def _overlap(first: Cores, second: Cores) -> tuple[Tensor, Tensor]:
 
 def inner(first: Cores, second: Cores) -> Tensor:
     """The inner product, conjugating `first`."""
-    if found := compiled_number(lambda a, b: native.sweeps.inner(a, b), first, second):
-        return _as_tensor(*found, dtype_of(first))
+    if (found := compiled_number(_compiled_inner, _scaled, first, second)) is not None:
+        return _as_tensor(found, dtype_of(first))
     return ldexp(*_overlap(first, second))
 
 
-def _as_tensor(value: Array, exponent: Array, dtype: torch.dtype) -> Tensor:
-    parts = np.atleast_1d(value).view(np.float64).reshape(*value.shape, -1)
-    with np.errstate(over="ignore"):
-        scaled = np.ldexp(parts, exponent[..., None].astype(np.intc))
-        number = scaled.view(np.complex128) if dtype.is_complex else scaled
-        return from_numpy(number[..., 0].astype(numpy_dtype(dtype)))
+def _compiled_inner(*trains: Any) -> tuple[complex, int]:
+    return native.sweeps.inner(trains[0], trains[-1])
 
 
-def _log2(value: Array, exponent: Array) -> Array:
-    with np.errstate(divide="ignore"):
-        return np.asarray(np.log2(np.abs(value)) + exponent)
+def _scaled(value: complex, exponent: int) -> complex:
+    """`value * 2**exponent`. Products, unlike `math.ldexp`, overflow to inf without raising."""
+    third = min(max(exponent // 3, -1000), 1000)
+    a, b = 2.0**third, 2.0 ** min(max(exponent - 2 * third, -1000), 1000)
+    return complex(value.real * a * a * b, value.imag * a * a * b)
 
 
-def _compiled_norm(cores: Cores) -> tuple[Array, Array] | None:
-    return compiled_number(lambda train: native.sweeps.norm(train), cores)
+def _as_tensor(value: Array, dtype: torch.dtype) -> Tensor:
+    return from_numpy(value if dtype.is_complex else value.real.copy()).to(dtype)
+
+
+def _log2(value: complex, exponent: int) -> float:
+    return math.log2(abs(value)) + exponent if value else -math.inf
+
+
+def _compiled_norm(cores: Cores, finish: Callable[[Any, int], Any]) -> Array | None:
+    return compiled_number(lambda train: native.sweeps.norm(train), finish, cores)
 
 
 @full_precision
@@ -93,8 +103,8 @@ def _norm(cores: Cores) -> tuple[Tensor, Tensor]:
 
 def norm(cores: Cores) -> Tensor:
     """The 2-norm."""
-    if found := _compiled_norm(cores):
-        return _as_tensor(*found, dtype_of(cores).to_real())
+    if (found := _compiled_norm(cores, _scaled)) is not None:
+        return _as_tensor(found, dtype_of(cores).to_real())
     value, exponent = _norm(cores)
     if is_tracked(cores):
         unit = balance(cores, -exponent)
@@ -106,20 +116,25 @@ def norm(cores: Cores) -> Tensor:
 def log_norm(cores: Cores) -> Array:
     """log2 of the norm, which never overflows, on the host."""
     with torch.no_grad():
-        if found := _compiled_norm(cores):
-            return _log2(*found)
+        if (found := _compiled_norm(cores, _log2)) is not None:
+            return found
     value, exponent = _norm(cores)
     return to_numpy(value.log2() + exponent).astype(np.float64)
 
 
-def rough_log_norm(cores: Cores) -> Array:
+def rough_log_norm(cores: Cores) -> Array | float:
     """`log_norm` without QR. Where the terms cancel to under half the digits, it is too large."""
     if type(cores) is Packed and (members := cores.members):
+        if not cores.batch:
+            if not math.isnan(size := members[0].log_norm):
+                return size
+            with suppress(ArithmeticError), one_host_thread:
+                return _log2(*_compiled_inner(members[0])) / 2
         known = np.array([member.log_norm for member in members]).reshape(cores.batch)
         if not np.isnan(known).any():
             return known
     with torch.no_grad():
-        if found := compiled_number(lambda a: native.sweeps.inner(a, a), cores):
-            return _log2(*found) / 2
+        if (found := compiled_number(_compiled_inner, _log2, cores)) is not None:
+            return found / 2
         value, exponent = _overlap(cores, cores)
     return to_numpy((value.abs().log2() + exponent) / 2).astype(np.float64)

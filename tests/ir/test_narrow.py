@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import qttcompile as qtt
+from qttcompile.runtime.program import executable_of
 from tests.reference import assert_close
 
 X, STEPS = qtt.Axis("x", 1024), 5000
@@ -25,12 +26,7 @@ def test_a_mode_that_it_all_but_removes_gets_a_warning():
         qtt.compile(HEAT, X)(qtt.State.from_dense(MODES[40]), 1e-9)
 
 
-def test_an_idle_axis_leaves_the_operator_as_it_is():
-    stencil, plane = qtt.Derivative("x", 2, boundary="zero"), [X, qtt.Axis("y", 1024)]
-    alone, beside = (
-        qtt.compile(stencil, layout).to_mpo().cores
-        for layout in (X, qtt.Layout.interleaved(*plane))
-    )
-    assert [core.shape for core in alone] == [core.shape for core in beside[::2]]
-    for core in beside[1::2]:
-        assert np.array_equal(core, np.einsum("ab,oi->aoib", np.eye(len(core)), np.eye(2)))
+def test_a_stencil_only_passes_over_the_sites_of_an_idle_axis():
+    layout = qtt.Layout.interleaved(X, qtt.Axis("y", 1024))
+    (step,) = executable_of(qtt.compile(qtt.Derivative("x", 2, boundary="zero"), layout)).steps
+    assert step.passive == (False, True) * 10

@@ -8,21 +8,16 @@ ctypedef fused scalar:
 
 cdef extern from "small.h" nogil:
     int small_kernels()
-    void masked_gemm_s(int parts, int m, int n, int k, float* a, size_t down, size_t across,
-                       float sign, float* b, size_t ldb, int add, float* c, size_t ldc)
-    void masked_gemm_d(int parts, int m, int n, int k, double* a, size_t down, size_t across,
-                       double sign, double* b, size_t ldb, int add, double* c, size_t ldc)
-    void small_gemm_s(int parts, int m, int n, int k, float* a, size_t down, size_t across,
+    void lanes_gemm_s(int level, int parts, int m, int n, int k, float* a, size_t down, size_t across,
                       float sign, float* b, size_t ldb, int add, float* c, size_t ldc)
-    void small_gemm_d(int parts, int m, int n, int k, double* a, size_t down, size_t across,
+    void lanes_gemm_d(int level, int parts, int m, int n, int k, double* a, size_t down, size_t across,
                       double sign, double* b, size_t ldb, int add, double* c, size_t ldc)
-    void small_qr_s(int parts, int m, int n, float* a, float* taus, float* rows, int basis)
-    void small_qr_d(int parts, int m, int n, double* a, double* taus, double* rows, int basis)
+    void lanes_qr_s(int level, int parts, int m, int n, float* a, float* taus, float* rows, int basis)
+    void lanes_qr_d(int level, int parts, int m, int n, double* a, double* taus, double* rows, int basis)
 
 cdef int KERNELS = small_kernels()
 # Up to these sizes small.h is quicker: the entries of b in a product, and of a matrix in QR.
-cdef int[3] SMALL_PRODUCT = [0, 4096, 16384]
-cdef int[3] SMALL_QR = [0, 65536, 65536]
+cdef int SMALL_PRODUCT = 4096, SMALL_QR = 65536
 cdef float FLOAT32 = 1
 cdef double FLOAT64 = 1
 cdef float complex COMPLEX64 = 1
@@ -150,20 +145,19 @@ cdef inline void gemm(char ta, char tb, int m, int n, int k, scalar* a, int lda,
     cdef scalar one = 1, beta = 1 if add else 0
     cdef size_t parts = parts_of(one), down = parts, across = parts
     cdef int sign = -1 if ta == ADJOINT else 1
-    if tb == PLAIN and <int64_t>n * k * parts_of(one) <= SMALL_PRODUCT[KERNELS]:
+    # The masked kernel keeps to one panel of b at a time, so a small `a` is enough for it.
+    cdef int64_t entries = <int64_t>(min(m, n) if KERNELS == 2 else n) * k * parts_of(one)
+    if tb == PLAIN and KERNELS and entries <= SMALL_PRODUCT:
         if ta == PLAIN:
             down *= lda
         else:
             across *= lda
         if scalar is float or scalar is cython.floatcomplex:
-            if KERNELS == 2:
-                masked_gemm_s(parts, m, n, k, <float*>a, down, across, sign, <float*>b, ldb * parts, add, <float*>c, ldc * parts)
-            else:
-                small_gemm_s(parts, m, n, k, <float*>a, down, across, sign, <float*>b, ldb * parts, add, <float*>c, ldc * parts)
-        elif KERNELS == 2:
-            masked_gemm_d(parts, m, n, k, <double*>a, down, across, sign, <double*>b, ldb * parts, add, <double*>c, ldc * parts)
+            lanes_gemm_s(KERNELS, parts, m, n, k, <float*>a, down, across, sign, <float*>b, ldb * parts,
+                         add, <float*>c, ldc * parts)
         else:
-            small_gemm_d(parts, m, n, k, <double*>a, down, across, sign, <double*>b, ldb * parts, add, <double*>c, ldc * parts)
+            lanes_gemm_d(KERNELS, parts, m, n, k, <double*>a, down, across, sign, <double*>b, ldb * parts,
+                         add, <double*>c, ldc * parts)
     elif scalar is float:
         blas.sgemm(&tb, &ta, &n, &m, &k, &one, b, &ldb, a, &lda, &beta, c, &ldc)
     elif scalar is double:
@@ -188,14 +182,15 @@ cdef inline void axpy(int n, scalar alpha, scalar* x, scalar* y) noexcept nogil:
 
 cdef int small_qr(int m, int n, scalar* a, scalar* taus, bint basis, Workspace work) except -1 nogil:
     """Do the work of `householder` or `form_basis` and give 1, unless the matrix is too large."""
-    if <int64_t>m * n * parts_of(a[0]) > SMALL_QR[KERNELS]:
+    if not KERNELS or <int64_t>m * n * parts_of(a[0]) > SMALL_QR:
         return 0
-    cdef size_t room = <size_t>work.get(PANEL, m * (n + 8) * sizeof(scalar) + 64)
+    cdef size_t room = <size_t>work.get(PANEL, m * (n + 16) * sizeof(scalar) + 64)
+    cdef int level = KERNELS if n > 4 else 1  # so few columns would leave a wide vector half empty
     room += 64 - room % 64  # vectors that straddle cache lines are slow
     if scalar is float or scalar is cython.floatcomplex:
-        small_qr_s(parts_of(a[0]), m, n, <float*>a, <float*>taus, <float*>room, basis)
+        lanes_qr_s(level, parts_of(a[0]), m, n, <float*>a, <float*>taus, <float*>room, basis)
     else:
-        small_qr_d(parts_of(a[0]), m, n, <double*>a, <double*>taus, <double*>room, basis)
+        lanes_qr_d(level, parts_of(a[0]), m, n, <double*>a, <double*>taus, <double*>room, basis)
     return 1
 
 

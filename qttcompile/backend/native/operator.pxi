@@ -3,7 +3,7 @@
 cdef enum:
     IDLE, DENSE, DIAGONAL, SPARSE
 
-cdef double SPARSE_SHARE = 0.2  # one axpy for each entry runs at about this share of gemm's speed
+cdef double SPARSE_SHARE = 0.12  # one axpy for each entry runs at about this share of gemm's speed
 
 
 cdef struct Site:  # a core (a, out, into, b)

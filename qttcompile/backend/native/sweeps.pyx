@@ -22,6 +22,11 @@ cdef extern from "Python.h" nogil:  # these need no GIL, and tracemalloc sees th
     void* PyMem_RawCalloc(size_t count, size_t size)
     void PyMem_RawFree(void* memory)
 
+cdef extern from "<fenv.h>" nogil:
+    enum: FE_ALL_EXCEPT, FE_INVALID, FE_OVERFLOW, FE_UNDERFLOW
+    int feclearexcept(int flags)
+    int fetestexcept(int flags)
+
 include "workspace.pxi"
 include "matrices.pxi"
 include "train.pxi"
@@ -141,8 +146,24 @@ def norm(Train train not None):
 def inner(Train first not None, Train second not None):
     """The inner product, conjugating `first`, as a complex number and an exponent of two."""
     first.check(second)
+    cdef int k, rank = 1, d = 1
+    for k in range(first.sites):
+        rank, d = max(rank, first.rank[k], second.rank[k]), max(d, first.dim[k])
+    # A gauge changes no rounding, so it is needed only if some number leaves the range. That shows
+    # in this thread's flags as long as BLAS, which may have threads of its own, has no part.
+    if KERNELS and <double>rank * rank * d * (1 + first.kind // 2) <= SMALL_PRODUCT:
+        feclearexcept(FE_ALL_EXCEPT)
+        try:
+            found = contract(first, second)
+            if not fetestexcept(FE_UNDERFLOW | FE_OVERFLOW | FE_INVALID):
+                return found
+        except FloatingPointError:
+            pass
     cdef Train bra = normalize(first)
-    cdef Train ket = bra if second is first else normalize(second)
+    return contract(bra, bra if second is first else normalize(second))
+
+
+cdef tuple contract(Train bra, Train ket):
     cdef Workspace work = Workspace(INFINITY)
     cdef int64_t exponent = bra.exponent + ket.exponent
     cdef double complex value = 0

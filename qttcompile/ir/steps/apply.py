@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ...backend.arrays import Array, from_numpy, to_device, to_numpy, with_complex
 from ...backend.inputs import check_cores
-from ...backend.packed import numpy_dtype
+from ...backend.packed import numpy_dtype, pack
 from ...common.repeats import map_distinct
 from ...tt import operators
 from ...tt.apply.compiled import FixedOperator
@@ -107,7 +107,7 @@ class Apply(Product):
                 result.truncation_error**2 + self.ladder[rungs - 1] ** 2
             ) ** 0.5
             return result
-        result = super().multiply(cores, goal)
+        result = super().multiply(cores := pack(cores) if self.operator_error else cores, goal)
         if self.operator_error and goal.tol:
             # Cancellation magnifies the operator's own error as much as it does the rounding error.
             growth = result.roundoff_error / sweep_roundoff(dtype_of(cores), len(self.cores))
@@ -156,6 +156,9 @@ class Apply(Product):
 
     def _count_dropped(self, result: Approximation, before: Errors, after: Errors) -> None:
         """What compression dropped leaves no trace in the sweep, but is bounded by the norms."""
+        shrinks = worst(before + self.rough_gain - np.maximum(after, -1e9))
+        if not self.normwise and shrinks <= math.log2(_MAGNIFIED):
+            return  # the usual case, in which the error that is known already covers it
         lost = math.log2(self.operator_error) + before - np.maximum(after, -1e9)
         known = np.maximum(result.roundoff_error, 1e-300)
         if self.normwise:

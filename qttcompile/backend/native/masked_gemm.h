@@ -1,10 +1,10 @@
-/* The product of small_real.h with AVX-512, whose masks let one pass take a ragged last vector. */
+/* The product of small_gemm.h with AVX-512, whose masks let one pass take a ragged last vector. */
 
 #define LANES ((int)(64 / sizeof(REAL)))
 #define ALL ((1u << LANES) - 1)
 
 /* `rows` rows of c, `count` vectors wide, held in registers over the whole sum. */
-MASKED_INLINE void NAME(masked_tile)(const int parts, const int rows, const int count, unsigned mask,
+INLINE void NAME(masked_tile)(const int parts, const int rows, const int count, unsigned mask,
         int k, const REAL *a, size_t down, size_t across, REAL sign, const REAL *b, size_t ldb,
         int add, REAL *c, size_t ldc) {
     FULL sums[8][4][2] = {{{{0}}}}, row[4], signs;
@@ -32,7 +32,7 @@ MASKED_INLINE void NAME(masked_tile)(const int parts, const int rows, const int 
         NAME(masked_tile)(parts, rows, count, mask, k, a + i * down, down, across, sign, b, ldb, add, \
                           c + i * ldc, ldc)
 
-MASKED_INLINE void NAME(masked_panel)(const int parts, const int count, unsigned mask, int m, int k,
+INLINE void NAME(masked_panel)(const int parts, const int count, unsigned mask, int m, int k,
         const REAL *a, size_t down, size_t across, REAL sign, const REAL *b, size_t ldb, int add,
         REAL *c, size_t ldc) {
     int i = 0;
@@ -47,7 +47,7 @@ MASKED_INLINE void NAME(masked_panel)(const int parts, const int count, unsigned
         NAME(masked_panel)(parts, count, mask, m, k, a, down, across, sign, b + j, ldb, add, c + j, ldc); \
         break
 
-MASKED static void NAME(masked_gemm)(int parts, int m, int n, int k, const REAL *a, size_t down,
+TARGET static void NAME(small_gemm)(int parts, int m, int n, int k, const REAL *a, size_t down,
         size_t across, REAL sign, const REAL *b, size_t ldb, int add, REAL *c, size_t ldc) {
     n *= parts;
     for (int j = 0, count; j < n; j += count * LANES) {
