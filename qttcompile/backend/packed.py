@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -145,5 +146,18 @@ def pack(cores: Sequence[Tensor]) -> Sequence[Tensor]:
     """One train in the sweeps' memory, if it can be, so that several sweeps read it only once."""
     if type(cores) is Packed or cores[0].ndim != 3:
         return cores
-    members = members_of(cores, dtype := cores[0].dtype)
-    return Packed(members, (), dtype) if members else cores
+    if members := members_of(cores, dtype := cores[0].dtype):
+        with suppress(ArithmeticError):
+            return Packed([native.sweeps.normalize(members[0])], (), dtype)
+    return cores
+
+
+def packed_multiple(cores: Sequence[Tensor], factor: object) -> Packed | None:
+    """`cores` times a Python number, if they are packed and the product can stay so."""
+    if type(cores) is not Packed or not cores.members or not is_native():
+        return None
+    if isinstance(factor, int | float) or (isinstance(factor, complex) and cores.dtype.is_complex):
+        with suppress(ArithmeticError):
+            members = [native.sweeps.normalize(each).times(factor) for each in cores.members]
+            return Packed(members, cores.batch, cores.dtype)
+    return None

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..backend.arrays import to_device, to_numpy, with_complex
 from ..backend.inputs import as_number
-from ..backend.packed import Packed
+from ..backend.packed import Packed, packed_multiple
 from ..backend.transforms import is_finite, is_mapped
 from ..common.errors import InputError
 from ..tt.algebra import direct_sum
@@ -29,8 +29,10 @@ def with_number(cores: Cores, value: Any, what: str) -> tuple[Cores, Tensor]:
     return cast_cores(cores, dtype), narrow.to(device)
 
 
-def scale(cores: Cores, value: Any, divide: bool = False) -> list[Tensor]:
+def scale(cores: Cores, value: Any, divide: bool = False) -> Cores:
     """The state times a number, or divided by it."""
+    if not divide and (packed := packed_multiple(cores, value)):
+        return packed
     number = as_number(value, f"{'/' if divide else '*'}: the number")
     size = 1.0 if number.is_meta or is_mapped(number) else abs(complex(number.detach()))
     if divide and not size:
@@ -57,7 +59,10 @@ def _with_room(cores: list[Tensor]) -> list[Tensor]:
 
 def add(first: Cores, second: Cores, sign: int) -> Cores:
     """`first + sign * second`. Multiples of one state keep its ranks, so `s - s` is exactly 0."""
-    signed = second if sign > 0 else [-second[0], *second[1:]]
+    signed = second
+    if sign < 0:
+        packed = None if first is second else packed_multiple(second, -1)
+        signed = packed or [-second[0], *second[1:]]
     # Packed cores are shared with no other state's, and reading them costs more than the sum.
     if first is second or not (_is_packed(first) or _is_packed(second)):
         shared = all(a is b for a, b in zip(first[1:], second[1:]))

@@ -47,3 +47,21 @@ def test_members_of_a_batch_may_need_different_ranks(rng):
     arrays = np.stack([np.ones(64), rng.standard_normal(64), np.zeros(64)])
     batch = qtt.State.stack([qtt.State.from_dense(array) for array in arrays])
     assert_close(SHIFT(SHIFT(batch)), np.roll(arrays, 6, 1))
+
+
+@pytest.mark.parametrize("factor", [0, -1, 0.3, 1e-300, 1e300, 2 - 1j, True, np.float32(3)])
+def test_multiples_and_differences(pair, factor):
+    state, array = pair
+    assert_close((factor * state).to_dense() / (factor or 1), array * bool(factor), scale=1)
+    turned = SHIFT(1j * SHIFT(qtt.State.from_dense(array)))
+    assert_close(
+        SHIFT((2 - 1j) * turned - SHIFT(turned)),
+        np.roll((2j + 1) * array - 1j * np.roll(array, 3), 9),
+    )
+
+
+def test_many_small_factors_do_not_underflow(rng):
+    state = SHIFT(qtt.State.from_dense(array := rng.standard_normal(64).astype("float32")))
+    for _ in range(400):
+        state = 1.9 * (state * (1 / 1.9))
+    assert_close(state, np.roll(array, 3), 1e-4)

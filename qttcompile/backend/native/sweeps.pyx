@@ -47,7 +47,7 @@ cdef class Sweep:
     cdef int stage  # 0 when new, 1 when it can be truncated, 2 when spent
 
     def __cinit__(self, Train train not None, double memory_limit):
-        self.train, self.work = train.copy(), Workspace(memory_limit)
+        self.train, self.work = train.copy(True), Workspace(memory_limit)
 
     def multiply(self, Operator op not None, double allowed, int cap, int spare, int width,
                  double cancelled, bint local):
@@ -70,6 +70,9 @@ cdef class Sweep:
         # A train that no sweep has made may cancel within itself, which only a whole sweep sees.
         if local and train.log_norm == train.log_norm and op.first <= op.last:
             request.first, request.last = op.first, op.last
+        # A whole sweep only replaces cores. To find a gauge, it would change them.
+        if not train.gauged or request.last - request.first + 1 < train.sites:
+            self.train = train = train.copy()
         cdef Probes probes = Probes(train.sites, width)
         with nogil:
             if train.kind == 0:
@@ -80,7 +83,7 @@ cdef class Sweep:
                 sketch(COMPLEX64, train, op, probes, request, self.work, &self.found)
             else:
                 sketch(COMPLEX128, train, op, probes, request, self.work, &self.found)
-        self.stage = 1
+        self.stage, train.lender = 1, None
         return self.found.missed, self.found.capped, self.found.independent, self.found.coherent
 
     def truncate(self, double tol, int cap, double slow_decay, bint coarse):

@@ -14,7 +14,15 @@ cdef void add_block(scalar* source, int rows, int columns, int64_t exponent, sca
             target[j * stride + k] += times(times(source[j * columns + k], first), second)
 
 
+cdef int multiply_by(scalar factor, scalar* x, size_t count) except? -9999 nogil:
+    cdef size_t k
+    for k in range(count):
+        x[k] *= factor
+    return extract_exponent(x, count)
+
+
 @cython.final
+@cython.no_gc  # so that a lender outlives the train that borrows from it
 cdef class Train:
     """`2**exponent` times cores `(rank[k], dim[k], rank[k + 1])`."""
 
@@ -30,6 +38,7 @@ cdef class Train:
     cdef int* rank
     cdef int* dim
     cdef void** core
+    cdef Train lender  # whose cores it may still share, and must not change or free
 
     def __init__(self):
         raise TypeError("make a Train with Train.from_arrays")
@@ -37,7 +46,7 @@ cdef class Train:
     def __dealloc__(self):
         cdef int k
         for k in range(self.sites if self.core != NULL else 0):
-            PyMem_RawFree(self.core[k])
+            self.release(k)
         PyMem_RawFree(self.core)
         PyMem_RawFree(self.rank)
 
@@ -92,6 +101,27 @@ cdef class Train:
         result.log_norm += exponent
         return result
 
+    def times(self, double complex factor):
+        """The train times a number that is finite and not zero. A real train takes its real part."""
+        cdef Train result = self.copy()
+        cdef double size = hypot(factor.real, factor.imag)
+        cdef int k = self.left_end, shift = exponent_of(size)  # orthonormal sites stay so
+        cdef size_t count = self.entries(k)
+        if not 0 < size < INFINITY:
+            raise FloatingPointError("the factor is zero or not finite")
+        factor = shifted(factor, -shift)
+        if self.kind == 0:
+            result.exponent += multiply_by(<float>factor.real, <float*>result.core[k], count)
+        elif self.kind == 1:
+            result.exponent += multiply_by(factor.real, <double*>result.core[k], count)
+        elif self.kind == 2:
+            result.exponent += multiply_by(<float complex>factor, <float complex*>result.core[k], count)
+        else:
+            result.exponent += multiply_by(factor, <double complex*>result.core[k], count)
+        result.exponent += shift
+        result.log_norm += log2(size)
+        return result
+
     def add_to(self, list arrays not None, Py_ssize_t member):
         """Add the cores, which share the exponent, to the corners of `arrays[k][member]`."""
         cdef Py_buffer view
@@ -137,14 +167,18 @@ cdef class Train:
     cdef size_t bytes(self, int k) except? 0 nogil:
         return self.entries(k) * ITEM_SIZES[self.kind]
 
+    cdef void release(self, int k) noexcept nogil:
+        if self.lender is None or self.core[k] != self.lender.core[k]:
+            PyMem_RawFree(self.core[k])
+        self.core[k] = NULL
+
     cdef void* renew(self, int k) except NULL nogil:
         """Fresh memory for core `k`, of the size that its ranks now have."""
-        PyMem_RawFree(self.core[k])
-        self.core[k] = NULL
+        self.release(k)
         self.core[k] = allocate(self.bytes(k))
         return self.core[k]
 
-    cdef Train copy(self):
+    cdef Train copy(self, bint borrow=False):
         cdef int k
         if not self.sites:
             raise ValueError("the train has no cores")
@@ -152,6 +186,10 @@ cdef class Train:
         other.exponent, other.log_norm, other.gauged = self.exponent, self.log_norm, self.gauged
         other.left_end, other.right_end = self.left_end, self.right_end
         memcpy(other.rank, self.rank, (2 * <size_t>self.sites + 1) * sizeof(int))
+        if borrow:
+            other.lender = self
+            memcpy(other.core, self.core, self.sites * sizeof(void*))
+            return other
         with nogil:
             for k in range(self.sites):
                 memcpy(other.renew(k), self.core[k], self.bytes(k))
