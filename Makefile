@@ -6,7 +6,7 @@ TORCH ?= torch
 BIN := $(VENV)/bin
 NATIVE := qttcompile/backend/native
 
-.PHONY: demo test lint bench torchtt
+.PHONY: demo test lint docs tutorials bench torchtt
 
 demo: $(VENV)/.native
 	$(BIN)/python -m qttcompile
@@ -18,6 +18,12 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/python -m mkdocs build
+
+tutorials: $(VENV)/.dev $(VENV)/.native
+	OMP_NUM_THREADS=1 $(BIN)/python tutorials/refresh.py
 
 bench: $(VENV)/.dev $(VENV)/.native
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(BENCH)
@@ -40,4 +46,8 @@ $(VENV)/.native: setup.py $(wildcard $(NATIVE)/*.pyx $(NATIVE)/*.pxi $(NATIVE)/*
 
 $(VENV)/.dev: $(VENV)/.base
 	$(BIN)/python -m pip install -q "$(TORCH)" -e ".[dev]"
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.base
+	$(BIN)/python -m pip install -q "$(TORCH)" -e ".[docs]"
 	touch $@
