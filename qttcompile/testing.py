@@ -32,18 +32,29 @@ _ROUNDING = 1e-14  # the relative error of a dense result
 
 
 def check_gate(gate: Gate, layout: Layout | Axis, reference: Any, tol: float = 1e-10) -> None:
-    """Raise `AssertionError` unless `gate` does on `layout` what `reference` does.
+    """Check that `gate` does on `layout` what `reference` does.
 
-    `reference` is a function from a NumPy array to the expected array, or the matrix for flattened
-    arrays. The layout must be small enough for that matrix. Within a relative error of `tol`:
+    Within a relative error of `tol`:
 
     - the gate matches on real and complex input, as a `State` and dense, optimised and not;
     - unless the reference adds a constant, `to_mpo()` and `adjoint()` match its matrix;
     - `inverse()`, if there is one, undoes the gate, as far as its condition allows.
 
     Also `eval(repr(gate))` must be an equal gate with an equal hash, unless the gate holds what
-    text cannot carry: a trainable tensor, or a predicate made from a function. Where the result
-    should be zero, the reference must give exact zeros, not rounding error.
+    text cannot carry: a trainable tensor, or a predicate made from a function.
+
+    Args:
+        gate: The gate to check.
+        layout: The input's layout, which must be small enough for the gate's dense matrix.
+        reference: A function from a NumPy array to the expected array, or the matrix for flattened
+            arrays. Where the result should be zero, it must give exact zeros, not rounding error.
+        tol: The relative error allowed.
+
+    Raises:
+        AssertionError: If a check fails. The message names the worst entry.
+
+    Example:
+        >>> qtt.testing.check_gate(qtt.Flip("x"), qtt.Axis("x", 11), np.flip)
     """
     gate, layout = as_gate(gate, "check_gate: gate"), as_layout(layout, "check_gate")
     if (tol := real(tol, "check_gate: tol")) <= 0:

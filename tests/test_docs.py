@@ -1,13 +1,19 @@
-"""The manual's examples run, its links lead somewhere, and it covers the public names."""
+"""Examples in the manual and the docstrings run, links resolve, and no public name is left out."""
 
+import doctest
+import importlib
 import inspect
+import pkgutil
 import re
+import shutil
 import sys
 import types
 from dataclasses import asdict
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 
 import qttcompile as qtt
 
@@ -101,13 +107,57 @@ def test_relative_links_resolve(page):
             assert not anchor or anchor in anchors(target), link
 
 
-def test_public_names_have_docstrings():
-    values = [*exported(qtt), *[(cls.__name__, cls) for cls in public_classes()]]
+def public_values():
+    yield from exported(qtt)
     for cls in public_classes():
-        values += [(f"{cls.__name__}.{name}", value) for name, value in members(cls).items()]
-    # A dataclass with no docstring is given its signature as one.
-    bare = [name for name, v in values if not v.__doc__ or v.__doc__.startswith(f"{name}(")]
+        yield cls.__name__, cls
+        yield from ((f"{cls.__name__}.{name}", value) for name, value in members(cls).items())
+
+
+def doctests():
+    """Every docstring in the package that has an example, by its qualified name."""
+    names = [found.name for found in pkgutil.walk_packages(qtt.__path__, "qttcompile.")]
+    finder, given = doctest.DocTestFinder(), {"qtt": qtt, "np": np, "torch": torch}
+    modules = map(importlib.import_module, names)
+    return {t.name: t for m in modules for t in finder.find(m, globs=given) if t.examples}
+
+
+DOCTESTS = doctests()
+
+
+@pytest.mark.parametrize("name", DOCTESTS)
+def test_docstring_examples(name, tmp_path, monkeypatch):
+    if name.endswith("_torchtt"):
+        pytest.importorskip("torchtt")
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "tests" / "data" / "trainsum" / "trains.h5", tmp_path)
+    report = []
+    failed, attempted = doctest.DocTestRunner(verbose=False).run(DOCTESTS[name], out=report.append)
+    assert attempted and not failed, "".join(report)
+
+
+def test_every_public_name_has_a_tested_example():
+    tested = {test.docstring for test in DOCTESTS.values()}
+    bare = [
+        name
+        for name, value in public_values()
+        if not (value.__doc__ if inspect.ismodule(value) else value.__doc__ in tested)
+    ]
     assert bare == []
+
+
+def test_docstrings_explain_every_argument():
+    missing = set()
+    for name, value in public_values():
+        function = vars(value).get("__init__") if inspect.isclass(value) else value
+        # Users do not call these constructors, and only `Gate` explains `decompose`.
+        if name in ("Program", "Predicate", "Expression", "Report", "Settings"):
+            continue
+        if inspect.isroutine(function) and (name == "Gate.decompose" or "decompose" not in name):
+            arguments = set(inspect.signature(function).parameters) - {"self"}
+            explained = set(re.findall(r"^ +\**(\w+): ", value.__doc__, re.MULTILINE))
+            missing |= {f"{name}({argument})" for argument in arguments - explained}
+    assert missing == set()
 
 
 def test_the_index_lists_every_public_name():

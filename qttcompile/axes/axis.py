@@ -41,8 +41,20 @@ class Axis:
     """A named dimension of an array, whose index is split into digits.
 
     A size with no prime factor above 7 is split exactly, with the factors of 2 least significant.
-    Any other size gets binary digits and hidden zero padding. `bases` chooses the digits, most
-    significant first. `axis[p]` is the digit at position p.
+    Any other size gets binary digits and hidden zero padding. `axis[p]` is the digit at position p.
+
+    Args:
+        name: The name by which gates and other states refer to the axis.
+        size: The number of points, from 1; by default the product of `bases`.
+        bases: The base of each digit, most significant first, if you want to choose them.
+
+    Raises:
+        QTTError: If the size is not a positive integer, or `bases` cannot hold it.
+        LimitError: If the digits pass `settings.digit_limit` or a base `settings.site_limit`.
+
+    Example:
+        >>> qtt.Axis("x", 12).bases, qtt.Axis("x", 11).bases
+        ((3, 2, 2), (2, 2, 2, 2))
     """
 
     name: str

@@ -20,8 +20,20 @@ Site = tuple[Digit, ...]
 class Layout:
     """Axes, and the digits on each site of a train.
 
-    `axes` is in the dense array's order. `sites` lists every digit once; a site's digits are
-    flattened in row-major order. The layout is storage only: it never changes what an array means.
+    The layout decides the ranks, but it never changes what an array means.
+
+    Args:
+        axes: The axes, in the dense array's order.
+        sites: A list of digits for each site, which together name every digit once. A site's
+            digits are flattened in row-major order.
+
+    Raises:
+        LayoutError: If two axes share a name, or a digit is unknown, missing or repeated.
+
+    Example:
+        >>> x = qtt.Axis("x", 8)
+        >>> qtt.Layout([x], [[x[2]], [x[0], x[1]]]).sites
+        ((('x', 2),), (('x', 0), ('x', 1)))
     """
 
     axes: tuple[Axis, ...]
@@ -49,25 +61,73 @@ class Layout:
 
     @classmethod
     def serial(cls, *axes: Axis) -> "Layout":
-        """One axis after another: x0 x1 y0 y1."""
+        """One axis after another: x0 x1 y0 y1.
+
+        Args:
+            *axes: The axes, in the dense array's order.
+
+        Returns:
+            A layout that suits products of functions of one axis each.
+
+        Raises:
+            LayoutError: If two axes share a name.
+
+        Example:
+            >>> qtt.Layout.serial(qtt.Axis("x", 4), qtt.Axis("y", 4)).sites
+            ((('x', 0),), (('x', 1),), (('y', 0),), (('y', 1),))
+        """
         listed = by_name(_as_axes(axes), "Layout.serial").values()
         return make_layout(listed, [(digit,) for axis in listed for digit in axis])
 
     @classmethod
     def interleaved(cls, *axes: Axis) -> "Layout":
-        """The axes take turns: x0 y0 x1 y1."""
+        """The axes take turns: x0 y0 x1 y1.
+
+        Args:
+            *axes: The axes, in the dense array's order.
+
+        Returns:
+            A layout that suits fields whose axes are coupled scale by scale.
+
+        Raises:
+            LayoutError: If two axes share a name.
+
+        Example:
+            >>> qtt.Layout.interleaved(qtt.Axis("x", 4), qtt.Axis("y", 4)).sites
+            ((('x', 0),), (('y', 0),), (('x', 1),), (('y', 1),))
+        """
         listed = by_name(_as_axes(axes), "Layout.interleaved").values()
         return make_layout(listed, [(d,) for level in zip_longest(*listed) for d in level if d])
 
     @classmethod
     def fused(cls, *axes: Axis) -> "Layout":
-        """One digit of every axis on each site: (x0 y0)(x1 y1)."""
+        """One digit of every axis on each site: (x0 y0)(x1 y1).
+
+        Args:
+            *axes: The axes, in the dense array's order.
+
+        Returns:
+            A layout like the interleaved one, on fewer and larger sites.
+
+        Raises:
+            LayoutError: If two axes share a name.
+            LimitError: If a site would pass `settings.site_limit`.
+
+        Example:
+            >>> qtt.Layout.fused(qtt.Axis("x", 4), qtt.Axis("y", 4)).sites
+            ((('x', 0), ('y', 0)), (('x', 1), ('y', 1)))
+        """
         listed = by_name(_as_axes(axes), "Layout.fused").values()
         return make_layout(listed, [[d for d in level if d] for level in zip_longest(*listed)])
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of the dense array."""
+        """The shape of the dense array.
+
+        Example:
+            >>> qtt.Layout.fused(qtt.Axis("x", 4), qtt.Axis("y", 11)).shape
+            (4, 11)
+        """
         return tuple(axis.size for axis in self.axes)
 
     @cached_property

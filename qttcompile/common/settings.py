@@ -10,7 +10,25 @@ from .memory import usable_memory
 
 @dataclass(slots=True)
 class Settings:
-    """The limits past which a `LimitError` is raised. Assign to a field to change it."""
+    """The type of `qtt.settings`. Assign to a field to change it for the whole process.
+
+    A request past a limit raises a `LimitError`. A limit must be a positive integer.
+
+    Attributes:
+        digit_limit: The most digits of one axis.
+        site_limit: The most values of one digit or site.
+        rank_limit: The largest rank of an operator, or of a state that is sampled or reordered.
+        dense_limit: The most entries of a dense array.
+        memory_limit: The most bytes for one operation; by default half of the machine's memory.
+        gate_limit: The most gates of a circuit, and steps of a program.
+        nesting_limit: The greatest depth of sums, powers, decompositions and predicates.
+        progress: Whether long runs show a bar on a terminal or in a notebook.
+        native: Whether to use the compiled sweeps, if they are built. If not, torch does all.
+
+    Example:
+        >>> qtt.settings.rank_limit
+        1024
+    """
 
     digit_limit: int = 4096
     site_limit: int = 2**20

@@ -16,8 +16,22 @@ Wires = dict[Digit, int]  # the node that each digit last left
 def to_graph(circuit: Gate, layout: Layout | Axis) -> nx.MultiDiGraph:
     """The circuit as a `networkx.MultiDiGraph` whose edges are keyed by digit.
 
-    Nodes are numbered in order and have a `kind` ("input", "gate", "fork", "join" or "output"), a
-    `label`, and a `gate` or None. A sum of gates runs in branches from a fork to a join.
+    Args:
+        circuit: A circuit or a lone gate.
+        layout: The input's layout.
+
+    Returns:
+        A graph whose nodes are numbered in order. Each has a `kind` ("input", "gate", "fork",
+        "join" or "output"), a `label`, and a `gate` or None. A sum of gates runs in branches from a
+        fork to a join.
+
+    Raises:
+        LayoutError: If a gate does not fit the axes that reach it.
+
+    Example:
+        >>> graph = qtt.to_graph(qtt.Flip("x"), qtt.Axis("x", 2))
+        >>> [kind for _, kind in graph.nodes(data="kind")]
+        ['input', 'gate', 'output']
     """
     axes = named_axes(as_layout(layout, "to_graph"))
     return export_graph(Graph(axes, as_gate(circuit, "to_graph: circuit")._flatten_(axes)[0]))

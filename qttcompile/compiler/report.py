@@ -25,10 +25,17 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """Prints as a table.
+    """What the compiler did. It prints as a table.
 
-    `gates` counts the circuit's gates, `stages` the operator applications that they became, and
-    `max_rank` is the largest rank among those operators.
+    Attributes:
+        gates: The number of gates in the circuit.
+        stages: The number of operator applications that they became.
+        max_rank: The largest rank among those operators.
+
+    Example:
+        >>> report = qtt.compile(qtt.Shift("x", 1) @ qtt.Flip("x"), qtt.Axis("x", 64)).report
+        >>> report.gates, report.stages, report.max_rank
+        (2, 1, 2)
     """
 
     gates: int

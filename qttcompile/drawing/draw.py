@@ -22,8 +22,18 @@ def draw(obj: Gate | Program | State | MPO) -> "Figure":
     A circuit has a wire for each axis, and a program a wire for each site. A train is a Penrose
     diagram with the ranks on its bonds. Long runs of wires, gates and sites are folded.
 
-    The figure shows as a notebook cell's value; elsewhere call its `savefig`. It does not belong to
-    pyplot, so it needs no display and no closing. Matplotlib comes with the extra `plot`.
+    Args:
+        obj: What to draw.
+
+    Returns:
+        A figure, which shows as a notebook cell's value; elsewhere call its `savefig`. It does not
+        belong to pyplot, so it needs no display and no closing.
+
+    Raises:
+        ImportError: If Matplotlib is missing. It comes with the extra `plot`.
+
+    Example:
+        >>> qtt.draw(qtt.Shift("x", 1)).savefig("shift.png")
     """
     if not isinstance(obj, Gate | Program | State | MPO):
         raise InputTypeError(

@@ -70,7 +70,13 @@ def _form(value: Any) -> Form:
 
 
 class Expression:
-    """An integer expression of indices; compare it to get a `Predicate`."""
+    """An integer expression of indices; compare it to get a `Predicate`.
+
+    Example:
+        >>> i = qtt.indices("i")
+        >>> qtt.factorize((2 * i + 1) % 3 == 0, qtt.Axis("i", 5)).to_dense().tolist()
+        [0.0, 1.0, 0.0, 0.0, 1.0]
+    """
 
     __array_ufunc__ = None  # makes NumPy integers defer to the methods below
     __hash__ = None  # type: ignore[assignment]
@@ -79,7 +85,21 @@ class Expression:
         self._form = form
 
     def digit(self, position: int) -> Expression:
-        """One digit of a plain index; 0 is the most significant and -1 the least."""
+        """One digit of a plain index, in the bases of its axis.
+
+        Args:
+            position: 0 is the most significant digit, and -1 the least.
+
+        Returns:
+            The digit's value, as an expression.
+
+        Raises:
+            QTTError: If this expression is more than a plain index.
+
+        Example:
+            >>> qtt.factorize(qtt.indices("i").digit(0) == 1, qtt.Axis("i", 4)).to_dense().tolist()
+            [0.0, 0.0, 1.0, 1.0]
+        """
         match self._form:
             case Form(((str(name), 1),), 0):
                 return Expression(Form(((Digit(name, integer(position, "digit position")), 1),)))
@@ -171,7 +191,13 @@ class Expression:
 
 @dataclass(frozen=True, repr=False)
 class Predicate:
-    """A condition on indices, made by comparing expressions and joining them with `& | ~`."""
+    """A condition on indices, made by comparing expressions and joining them with `& | ~`.
+
+    Example:
+        >>> i = qtt.indices("i")
+        >>> qtt.factorize((i > 0) & ~(i == 2), qtt.Axis("i", 4)).to_dense().tolist()
+        [0.0, 1.0, 0.0, 1.0]
+    """
 
     _kind: str  # "==" or "<=" (a form against zero), "&", "|", "~" or "function"
     _parts: tuple[Any, ...]
@@ -182,7 +208,20 @@ class Predicate:
     def from_function(f: Callable[..., Any], names: str | Iterable[str]) -> Predicate:
         """Any vectorised Boolean function, on a domain small enough to enumerate.
 
-        `f` gets one 1-D int64 NumPy array for each of `names`, such as "i j".
+        Args:
+            f: Gets one 1-D int64 NumPy array for each name, and returns an array of Booleans.
+            names: The names of the axes, such as "i j".
+
+        Returns:
+            A predicate, which can be joined with others.
+
+        Raises:
+            LimitError: When it is used, if its axes have over `settings.dense_limit / 16` points.
+
+        Example:
+            >>> square = qtt.Predicate.from_function(lambda i: np.sqrt(i) % 1 == 0, "i")
+            >>> qtt.factorize(square, qtt.Axis("i", 5)).to_dense().tolist()
+            [1.0, 1.0, 0.0, 0.0, 1.0]
         """
         if not callable(f):
             raise InputTypeError(f"Predicate.from_function: f must be callable, got {f!r}")
@@ -305,9 +344,21 @@ class _Lone(Expression):
 
 
 def indices(names: str | Iterable[str]) -> Any:
-    """Symbols for the indices of the named axes: `i, j = indices("i j")`, or `i = indices("i")`.
+    """Symbols for the indices of the named axes, from which predicates are written.
 
-    Pass a list for names that hold spaces or commas.
+    Args:
+        names: Names separated by spaces or commas, or a list for names that hold those.
+
+    Returns:
+        One `Expression` for one name, and otherwise a tuple of them.
+
+    Raises:
+        QTTError: If there is no name.
+
+    Example:
+        >>> i, j = qtt.indices("i j")
+        >>> isinstance(i == 2 * j + 1, qtt.Predicate)
+        True
     """
     symbols = tuple(index(name) for name in _names(names))
     return symbols if len(symbols) > 1 else _Lone(symbols[0]._form)

@@ -64,7 +64,21 @@ def _widen(given: Map, names: tuple[str, ...]) -> tuple[Array, Array]:
 
 
 class Shift(Periodic, Circulant):
-    """`np.roll(a, by)`. What wraps round is dropped for "zero" and negated for "antiperiodic"."""
+    """`np.roll(a, by)` along one axis.
+
+    Args:
+        axis: The axis's name.
+        by: How many points to move towards higher indices; any integer.
+        boundary: What wraps round is kept for "periodic", dropped for "zero" and negated for
+            "antiperiodic".
+
+    Raises:
+        QTTError: If `by` is no integer, or `boundary` is unknown.
+
+    Example:
+        >>> qtt.Shift("x", 1)([1, 2, 3, 4]).tolist()
+        [4.0, 1.0, 2.0, 3.0]
+    """
 
     axis: str
     by: int
@@ -78,7 +92,15 @@ class Shift(Periodic, Circulant):
         )
 
     def inverse(self) -> Gate:
-        """The shift back."""
+        """The shift back.
+
+        Raises:
+            QTTError: If the boundary is "zero", which loses points.
+
+        Example:
+            >>> qtt.Shift("x", 3).inverse()
+            Shift('x', -3)
+        """
         if self.boundary == "zero" and self.by:
             self._no_inverse("the zero boundary drops values")
         return Shift(self.axis, -self.by, self.boundary)
@@ -139,7 +161,15 @@ class Shift(Periodic, Circulant):
 
 
 class Flip(Periodic):
-    """`np.flip` along one axis."""
+    """`np.flip` along one axis.
+
+    Args:
+        axis: The axis's name.
+
+    Example:
+        >>> qtt.Flip("x")([1, 2, 3]).tolist()
+        [3.0, 2.0, 1.0]
+    """
 
     axis: str
 
@@ -147,7 +177,12 @@ class Flip(Periodic):
         self._set(axis=axis_name(axis, "Flip"))
 
     def inverse(self) -> Gate:
-        """A flip undoes itself."""
+        """A flip undoes itself.
+
+        Example:
+            >>> qtt.Flip("x").inverse()
+            Flip('x')
+        """
         return self
 
     def _support_(self, axes: Axes | None = None) -> Support:
@@ -162,9 +197,22 @@ class Flip(Periodic):
 
 
 class Affine(Periodic):
-    """`b[i] = a[matrix @ i + offset]`, for entries that are ints or `Fraction`s.
+    """`b[i] = a[matrix @ i + offset]`: a shear, a stretch or another linear map of the indices.
 
-    Indices wrap round, or with `boundary="zero"` give 0. So does an index that is no integer.
+    An index that is no integer gives 0.
+
+    Args:
+        axes: The name of an axis, or several names.
+        matrix: Ints or `Fraction`s, with a row and a column for each axis; for one, a number.
+        offset: One int or `Fraction`, or one for each axis.
+        boundary: "periodic" wraps indices round, and "zero" gives 0 out of range.
+
+    Raises:
+        QTTError: If an entry is not rational, or the shapes do not match `axes`.
+
+    Example:
+        >>> qtt.Affine("x", 3, offset=1)([0, 10, 20, 30]).tolist()
+        [10.0, 0.0, 30.0, 20.0]
     """
 
     axes: tuple[str, ...]
@@ -194,7 +242,15 @@ class Affine(Periodic):
         )
 
     def inverse(self) -> Gate:
-        """For a periodic integer map of determinant ±1. Axes that it mixes must be equally long."""
+        """The inverse of a periodic integer map of determinant ±1, whose mixed axes are equal.
+
+        Raises:
+            QTTError: For any other map.
+
+        Example:
+            >>> qtt.Affine("x", 1, offset=1).inverse()([0, 1, 2, 3]).tolist()
+            [3.0, 0.0, 1.0, 2.0]
+        """
         found = self._affine_()
         matrix = _exact_inverse(self.matrix) if found else None
         if found is None or matrix is None or any(v.denominator > 1 for v in matrix.flat):

@@ -77,7 +77,16 @@ class Circulant(Primitive):
         raise NotImplementedError
 
     def inverse(self) -> Gate:
-        """The exact inverse, for constant taps on one axis and an output of the input's size."""
+        """The exact inverse, for constant taps on one axis and an output of the input's size.
+
+        Raises:
+            QTTError: For any other convolution; or, on compiling, if this one is singular.
+
+        Example:
+            >>> blur = qtt.Convolve("x", [1, 4, 1], mode="circular")
+            >>> blur.inverse()([6, 6, 6, 6]).round(decimals=9).tolist()
+            [1.0, 1.0, 1.0, 1.0]
+        """
         if (found := invert_stencil(self)) is None:
             self._no_inverse("that needs constant taps on one axis, and mode 'same' or 'circular'")
         return found
@@ -103,11 +112,24 @@ class Circulant(Primitive):
 
 
 class Convolve(Circulant):
-    """`scipy.signal.convolve(a, kernel, mode)[::stride]`, with `dilation - 1` zeros between taps.
+    """`scipy.signal.convolve(a, kernel, mode)[::stride]`.
 
-    `"circular"` is `b[i] = sum(kernel[m] * a[(i + origin - m) % N])`. `origin`, for that mode and
-    `"same"`, is by default `(K - 1) // 2` for a dilated kernel of length K. `kernel` is an array,
-    an `nn.Parameter` or a `State`, with one dimension for each of `axes`.
+    Args:
+        axes: The name of an axis, or several names.
+        kernel: An array, an `nn.Parameter` or a `State`, with one dimension for each of `axes`.
+        mode: SciPy's "full", "same" or "valid"; or "circular", which is
+            `b[i] = sum(kernel[m] * a[(i + origin - m) % N])`.
+        stride: The step between the outputs that are kept: one int, or one for each axis.
+        dilation: The step between the kernel's taps, likewise.
+        origin: For "circular" and "same", the tap that lies over the output point. By default it
+            is `(K - 1) // 2`, for a dilated kernel of length K.
+
+    Raises:
+        QTTError: If `kernel` does not match `axes` or is not finite, or `mode` is unknown.
+
+    Example:
+        >>> qtt.Convolve("x", [1, 10])([1, 2, 3]).round().tolist()
+        [1.0, 12.0, 23.0, 30.0]
     """
 
     axes: tuple[str, ...]

@@ -80,7 +80,13 @@ class Derivative(Circulant):
         self._set(_convolution=Convolve._with_ends_(self.axis, taps, self.boundary))
 
     def inverse(self) -> Gate:
-        """The exact inverse. A derivative has one only with zero ends."""
+        """The exact inverse. A derivative has one only with zero ends.
+
+        Example:
+            >>> second = qtt.Derivative("x", order=2, boundary="zero")
+            >>> second.inverse()([1, 1, 1]).round(decimals=9).tolist()
+            [-1.5, -2.0, -1.5]
+        """
         if self.order and self.boundary != "zero":
             self._no_inverse(
                 "it is zero on constants. Add a multiple of Circuit(), or use linalg.solve"

@@ -30,11 +30,21 @@ class FFTShift(Primitive):
         self._set(axes=axis_names(axes, "FFTShift"))
 
     def inverse(self) -> Gate:
-        """`np.fft.ifftshift`, which differs on an axis of odd size."""
+        """`np.fft.ifftshift`, which differs on an axis of odd size.
+
+        Example:
+            >>> qtt.FFTShift("x").inverse()([1, 2, 3]).tolist()
+            [2.0, 3.0, 1.0]
+        """
         return self._with(_inverted=not self._inverted)
 
     def decompose(self, axes: Mapping[str, Axis]) -> Gate:
-        """A periodic shift by half of each axis."""
+        """A periodic shift by half of each axis.
+
+        Example:
+            >>> qtt.FFTShift("x").decompose({"x": qtt.Axis("x", 4)})([1, 2, 3, 4]).tolist()
+            [3.0, 4.0, 1.0, 2.0]
+        """
         sign = -1 if self._inverted else 1
         return Circuit(*[Shift(n, sign * (self._axis(axes, n).size // 2)) for n in self.axes])
 

@@ -53,7 +53,15 @@ class Filter(Primitive):
             raise InputError("Filter: a[0] must not be zero. Drop the leading zeros of a.")
 
     def inverse(self) -> Gate:
-        """The filter with `a` and `b` exchanged."""
+        """The filter with `a` and `b` exchanged.
+
+        Raises:
+            QTTError: If `b[0]` is 0.
+
+        Example:
+            >>> qtt.Filter("x", [1], [1, -1]).inverse()([1, 3, 6, 10]).round().tolist()
+            [1.0, 2.0, 3.0, 4.0]
+        """
         if not self.b[0]:
             self._no_inverse("b[0] is zero, so the last value is dropped")
         return Filter(self.axis, self.a, self.b)

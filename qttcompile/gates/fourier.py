@@ -37,7 +37,22 @@ _POWERS = {"backward": 0.0, "ortho": -0.5, "forward": -1.0}
 
 
 class Fourier(Primitive):
-    """`np.fft.fftn` over `axes`, with NumPy's `norm`. A padded size may be up to 4096."""
+    """`np.fft.fftn` over `axes`. The output's layout has their digits reversed.
+
+    The operator is an interpolation of the phases, so it is accurate but not exact.
+
+    Args:
+        axes: The name of an axis, or several names.
+        norm: NumPy's "ortho", "backward" or "forward". Unlike NumPy's, the default is "ortho".
+
+    Raises:
+        QTTError: If `norm` is unknown.
+        LimitError: On compiling, if a padded axis has more than 4096 points.
+
+    Example:
+        >>> qtt.Fourier("x", norm="backward")([1, 0, 1, 0]).abs().round().tolist()
+        [2.0, 0.0, 2.0, 0.0]
+    """
 
     axes: tuple[str, ...]
     norm: str
@@ -48,7 +63,12 @@ class Fourier(Primitive):
         )
 
     def inverse(self) -> Gate:
-        """`np.fft.ifftn`, with the same `norm`."""
+        """`np.fft.ifftn`, with the same `norm`.
+
+        Example:
+            >>> qtt.Fourier("x").inverse()([2, 0, 0, 0]).real.round().tolist()
+            [1.0, 1.0, 1.0, 1.0]
+        """
         return self._with(_inverted=not self._inverted)
 
     def _support_(self, axes: Axes | None = None) -> Support:

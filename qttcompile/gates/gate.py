@@ -34,19 +34,45 @@ class Gate(ByValue, Hooks["Gate"]):
     To add a gate, subclass this and write `decompose`, and `inverse` if there is one. Equality and
     `repr` come from the instance's attributes. `g @ f` applies `f` first; `f + g`, `f - g`,
     `2.5 * f` and `f ** n` are as for matrices.
+
+    Example:
+        >>> (qtt.Shift("x", 1) + 10 * qtt.Flip("x"))([1, 2, 3, 4]).round().tolist()
+        [44.0, 31.0, 22.0, 13.0]
     """
 
     __array_ufunc__ = None
     _size = _depth = 1  # gates within it, and how deeply they nest
 
     def decompose(self, axes: Mapping[str, Axis]) -> Gate:
-        """This gate in terms of others, for an array with these axes."""
+        """This gate in terms of others, for an array with these axes.
+
+        Args:
+            axes: The input's axes, by name.
+
+        Returns:
+            A gate or circuit that does the same.
+
+        Example:
+            >>> class Halfway(qtt.Gate):
+            ...     def decompose(self, axes):
+            ...         return qtt.Shift("x", axes["x"].size // 2)
+            >>> Halfway()([1, 2, 3, 4]).tolist()
+            [3.0, 4.0, 1.0, 2.0]
+        """
         raise InputTypeError(
             f"{type(self).__name__} must define decompose(self, axes), returning a gate or circuit"
         )
 
     def inverse(self) -> Gate:
-        """The gate that undoes this one."""
+        """The gate that undoes this one.
+
+        Raises:
+            QTTError: If there is none. The message names the gate that lacks one.
+
+        Example:
+            >>> (2 * qtt.Shift("x", 1)).inverse()([2, 4, 6, 8]).tolist()
+            [2.0, 3.0, 4.0, 1.0]
+        """
         self._no_inverse()
 
     def _no_inverse(self, reason: str = "") -> NoReturn:
@@ -118,7 +144,12 @@ class Builtin(Frozen, Gate):
         return [self], self._out_axes_(axes)
 
     def decompose(self, axes: Mapping[str, Axis]) -> Gate:
-        """A built-in gate is its own decomposition."""
+        """A built-in gate is its own decomposition.
+
+        Example:
+            >>> qtt.Flip("x").decompose({"x": qtt.Axis("x", 8)})
+            Flip('x')
+        """
         return self
 
 
@@ -162,7 +193,18 @@ class Composite(Builtin):
 
 
 class Circuit(Composite):
-    """Gates applied from left to right. With none it is the identity; `print` draws it."""
+    """Gates applied from left to right. With none it is the identity; `print` draws it.
+
+    Args:
+        *gates: The gates, in the order in which they act.
+
+    Raises:
+        QTTError: If an argument is not a gate.
+
+    Example:
+        >>> qtt.Circuit(qtt.Shift("x", 1), qtt.Flip("x"))([1, 2, 3, 4]).tolist()
+        [3.0, 2.0, 1.0, 4.0]
+    """
 
     def __init__(self, *gates: Gate) -> None:
         listed: Iterable[Any] = gates
@@ -177,7 +219,15 @@ class Circuit(Composite):
         self._set(_parts=tuple(parts), _size=size, _depth=depth)
 
     def inverse(self) -> Gate:
-        """The inverses, in the opposite order."""
+        """The inverses, in the opposite order.
+
+        Raises:
+            QTTError: If one of the gates has no inverse.
+
+        Example:
+            >>> [type(g).__name__ for g in qtt.Circuit(qtt.Shift("x", 1), qtt.Flip("x")).inverse()]
+            ['Flip', 'Shift']
+        """
         return Circuit(*self._inverses())
 
     def _flatten_(self, axes: Axes, depth: int = 0) -> tuple[list[Gate], Axes]:

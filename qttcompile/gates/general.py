@@ -47,7 +47,21 @@ _CANCELLED = 16 * EPS  # what rounding leaves of a matrix times its inverse, bes
 
 
 class Matrix(Primitive):
-    """A small dense matrix on `digits`, the first of which is the most significant in its index."""
+    """A small dense matrix on some digits, such as a quantum gate on qubits.
+
+    Args:
+        digits: Digits such as `x[0]` or `("x", 0)`. The first is the most significant in the
+            matrix's index.
+        matrix: A square array or `nn.Parameter`, whose size is the product of the digits' bases.
+
+    Raises:
+        QTTError: If the matrix is not square; or, on compiling, if its size is wrong or a digit
+            reaches into padding.
+
+    Example:
+        >>> qtt.Matrix([("x", -1)], [[0, 1], [1, 0]])([1, 2, 3, 4]).tolist()
+        [2.0, 1.0, 4.0, 3.0]
+    """
 
     digits: tuple[Digit, ...]
     matrix: Held
@@ -64,7 +78,15 @@ class Matrix(Primitive):
         self._set(digits=tuple(as_digit(digit, "Matrix") for digit in listed), matrix=held)
 
     def inverse(self) -> Gate:
-        """The inverse matrix on the same digits."""
+        """The inverse matrix on the same digits.
+
+        Raises:
+            QTTError: If the matrix is singular, or is being trained.
+
+        Example:
+            >>> qtt.Matrix([("x", 0)], [[2, 0], [0, 4]]).inverse()([1, 1]).tolist()
+            [0.5, 0.25]
+        """
         if not isinstance(self.matrix, np.ndarray):
             self._no_inverse("its matrix is being trained")
         values = np.linalg.svd(self.matrix, compute_uv=False)
@@ -151,7 +173,18 @@ def _check_fit(own: Layout, axes: Axes, what: str) -> None:
 
 
 class Multiply(Primitive):
-    """`a * state`, broadcast over the axes that `state` lacks. Axes are matched by name."""
+    """`a * state`, broadcast over the axes that `state` lacks. Axes are matched by name.
+
+    Args:
+        state: The factor, such as a potential. Gradients reach its cores.
+
+    Raises:
+        QTTError: If that is no `State`; or, on compiling, if the input lacks one of its axes.
+
+    Example:
+        >>> qtt.Multiply(qtt.State.full(qtt.Axis("x", 2), 3))([1, 2]).tolist()
+        [3.0, 6.0]
+    """
 
     state: State
 
@@ -203,7 +236,19 @@ def _host_layout(layout: Layout, own: Layout) -> Layout:
 
 
 class Operator(Primitive):
-    """Multiply by any `MPO`, on the axes that its `in_layout` names."""
+    """Multiply by any `MPO`, on the axes that its `in_layout` names.
+
+    Args:
+        mpo: The matrix. Gradients reach its cores.
+
+    Raises:
+        QTTError: If that is no `MPO`; or, on compiling, if the input lacks one of its axes.
+
+    Example:
+        >>> mpo = qtt.MPO.from_dense([[1, 2], [3, 4]], qtt.Axis("x", 2))
+        >>> qtt.Operator(mpo)([1, 10]).round().tolist()
+        [21.0, 43.0]
+    """
 
     mpo: MPO
 

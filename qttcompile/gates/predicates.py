@@ -43,7 +43,18 @@ def _may_overlap(first: Wire, second: Wire) -> bool:
 
 
 class Mask(Primitive):
-    """`np.where(predicate, a, 0)`, for a predicate on the axes' names."""
+    """`np.where(predicate, a, 0)`, for a predicate on the axes' names.
+
+    Args:
+        predicate: Where the values are kept.
+
+    Raises:
+        QTTError: If that is no predicate; or, on compiling, if it names a missing axis.
+
+    Example:
+        >>> qtt.Mask(qtt.indices("x") % 2 == 1)([1, 2, 3, 4]).tolist()
+        [0.0, 2.0, 0.0, 4.0]
+    """
 
     predicate: Predicate
 
@@ -66,7 +77,19 @@ class Mask(Primitive):
 
 
 class Controlled(Composite):
-    """`np.where(when, gate(a), a)`, for a gate that keeps the array's axes."""
+    """`np.where(when, gate(a), a)`, for a gate that keeps the array's axes.
+
+    Args:
+        gate: What to apply.
+        when: A predicate on the axes' names, which says where.
+
+    Raises:
+        QTTError: On compiling, if `gate` changes the axes or `when` names one that is missing.
+
+    Example:
+        >>> qtt.Controlled(qtt.Flip("x"), qtt.indices("x") >= 2)([1, 2, 3, 4]).round().tolist()
+        [1.0, 2.0, 2.0, 1.0]
+    """
 
     when: Predicate
 
@@ -76,11 +99,24 @@ class Controlled(Composite):
 
     @property
     def gate(self) -> Gate:
-        """What is applied where `when` holds."""
+        """What is applied where `when` holds.
+
+        Example:
+            >>> qtt.Controlled(qtt.Flip("x"), qtt.indices("y") == 0).gate
+            Flip('x')
+        """
         return self._parts[0]
 
     def inverse(self) -> Gate:
-        """The controlled inverse, if `when` reads nothing that the gate changes."""
+        """The controlled inverse, if `when` reads nothing that the gate changes.
+
+        Raises:
+            QTTError: If it does, or if the gate has no inverse.
+
+        Example:
+            >>> qtt.Controlled(qtt.Shift("x", 1), qtt.indices("y") == 0).inverse().gate
+            Shift('x', -1)
+        """
         targets = self.gate._support_().targets
         for read in leaves_of(self.when):
             if targets is None or any(_may_overlap(read, changed) for changed in targets):
@@ -119,8 +155,18 @@ class Controlled(Composite):
 class Relation(Primitive):
     """`b[j] = sum(a[i] for all i where predicate holds)`.
 
-    `inputs` names the axes that are summed over, and `outputs` are the new `Axis` objects that
-    take their place. Any other axis in the predicate is read and kept.
+    Args:
+        predicate: A condition on the old and the new indices. Any other axis in it is kept.
+        inputs: The names of the axes that are summed over.
+        outputs: The new `Axis` objects that take their place.
+
+    Raises:
+        QTTError: On compiling, if an input is missing or an output's name is taken.
+
+    Example:
+        >>> x, j = qtt.indices("x j")
+        >>> qtt.Relation(x % 2 == j, "x", qtt.Axis("j", 2))([1, 2, 30, 40]).tolist()
+        [31.0, 42.0]
     """
 
     predicate: Predicate

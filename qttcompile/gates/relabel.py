@@ -26,7 +26,19 @@ def free_digit(axes: Axes, digit: Digit, what: str) -> Digit:
 
 
 class Swap(Primitive):
-    """Exchange the values of two digits of equal base, on any axes. It only relabels the train."""
+    """Exchange the values of two digits of equal base, on any axes. It only relabels the train.
+
+    Args:
+        first: A digit, such as `x[0]` or `("x", 0)`.
+        second: The other digit.
+
+    Raises:
+        QTTError: On compiling, if their bases differ, or one is missing or reaches into padding.
+
+    Example:
+        >>> qtt.Swap(("x", 0), ("x", 1))([0, 1, 2, 3]).tolist()
+        [0.0, 2.0, 1.0, 3.0]
+    """
 
     first: Digit
     second: Digit
@@ -35,7 +47,13 @@ class Swap(Primitive):
         self._set(first=as_digit(first, "Swap"), second=as_digit(second, "Swap"))
 
     def inverse(self) -> Gate:
-        """A swap undoes itself."""
+        """A swap undoes itself.
+
+        Example:
+            >>> swap = qtt.Swap(("x", 0), ("x", 1))
+            >>> swap.inverse() == swap
+            True
+        """
         return self
 
     def _support_(self, axes: Axes | None = None) -> Support:
@@ -73,7 +91,18 @@ class Swap(Primitive):
 
 
 class Transpose(Primitive):
-    """Put the array's axes in the order of `names`, as `np.transpose`; with none, reverse them."""
+    """Put the array's axes in another order, as `np.transpose`. The names move with the axes.
+
+    Args:
+        *names: Every axis's name, in the new order. With none, the order is reversed.
+
+    Raises:
+        QTTError: On compiling, if the names are not those of the input's axes.
+
+    Example:
+        >>> qtt.Transpose("y", "x")([[1, 2], [3, 4]]).tolist()
+        [[1.0, 3.0], [2.0, 4.0]]
+    """
 
     names: tuple[str, ...]
 
@@ -82,7 +111,15 @@ class Transpose(Primitive):
         self._set(names=axis_names(given, "Transpose", empty=True))
 
     def inverse(self) -> Gate:
-        """Only the reversal has one, since a gate does not know the order that came before it."""
+        """Only the reversal has one, since a gate does not know the order that came before it.
+
+        Raises:
+            QTTError: If names were given.
+
+        Example:
+            >>> qtt.Transpose().inverse()
+            Transpose()
+        """
         if len(self.names) > 1:
             self._no_inverse("it does not know the earlier order. Transpose back to that by name")
         return self
@@ -105,7 +142,20 @@ class Transpose(Primitive):
 
 
 class Reorder(Primitive):
-    """The same array in `layout`, with its bases. Axes are matched by name."""
+    """The same array in `layout`, with its bases. Axes are matched by name.
+
+    Args:
+        layout: The new layout, or a lone axis.
+
+    Raises:
+        LayoutError: On compiling, if its axes differ from the input's in name or size.
+
+    Example:
+        >>> x, y = qtt.Axis("x", 4), qtt.Axis("y", 4)
+        >>> serial = qtt.Layout.serial(x, y)
+        >>> qtt.Reorder(serial)(qtt.State.full(qtt.Layout.fused(x, y), 1)).layout == serial
+        True
+    """
 
     layout: Layout
 
@@ -113,7 +163,12 @@ class Reorder(Primitive):
         self._set(layout=as_layout(layout, "Reorder"))
 
     def inverse(self) -> Gate:
-        """The identity, since the array has not changed. The earlier layout is not restored."""
+        """The identity, since the array has not changed. The earlier layout is not restored.
+
+        Example:
+            >>> qtt.Reorder(qtt.Axis("x", 4)).inverse()
+            Circuit()
+        """
         return Circuit()
 
     def _out_axes_(self, axes: Axes) -> Axes:

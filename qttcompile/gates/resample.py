@@ -41,7 +41,21 @@ class OneAxis(Primitive):
 
 
 class Pad(OneAxis):
-    """`np.pad` along one axis: "constant" (zeros), "wrap", "edge", "reflect" or "symmetric"."""
+    """`np.pad` along one axis.
+
+    Args:
+        axis: The axis's name.
+        before: How many points to add at the start.
+        after: How many to add at the end.
+        mode: NumPy's "constant" (zeros), "wrap", "edge", "reflect" or "symmetric".
+
+    Raises:
+        QTTError: If a width is negative, or `mode` is unknown.
+
+    Example:
+        >>> qtt.Pad("x", 1, 2, mode="edge")([1, 2, 3]).tolist()
+        [1.0, 1.0, 2.0, 3.0, 3.0, 3.0]
+    """
 
     before: int
     after: int
@@ -101,21 +115,53 @@ class Refine(OneAxis):
 
 
 class Repeat(Refine):
-    """`np.repeat(a, factor)` along one axis."""
+    """`np.repeat(a, factor)` along one axis.
+
+    Args:
+        axis: The axis's name.
+        factor: How many times each point appears.
+
+    Raises:
+        QTTError: If `factor` is not a positive integer.
+
+    Example:
+        >>> qtt.Repeat("x", 2)([1, 2]).tolist()
+        [1.0, 1.0, 2.0, 2.0]
+    """
 
     def _rule(self, i: Expression, j: Expression, size: int) -> Predicate:
         return (j >= self.factor * i) & (j < self.factor * (i + 1))
 
 
 class Upsample(Refine):
-    """`b[::factor] = a` along one axis, with zeros between."""
+    """`b[::factor] = a` along one axis, with zeros between.
+
+    Args:
+        axis: The axis's name.
+        factor: How many times longer the axis becomes.
+
+    Raises:
+        QTTError: If `factor` is not a positive integer.
+
+    Example:
+        >>> qtt.Upsample("x", 2)([1, 2]).tolist()
+        [1.0, 0.0, 2.0, 0.0]
+    """
 
     def _rule(self, i: Expression, j: Expression, size: int) -> Predicate:
         return j == self.factor * i
 
 
 class Cumsum(OneAxis):
-    """`np.cumsum` along one axis."""
+    """`np.cumsum` along one axis.
+
+    Args:
+        axis: The axis's name.
+
+    Example:
+        >>> qtt.Cumsum("x")([1, 2, 3, 4]).tolist()
+        [1.0, 3.0, 6.0, 10.0]
+    """
 
     _graded = True  # its first rows are far smaller than its last, above all in its powers
 
@@ -123,7 +169,12 @@ class Cumsum(OneAxis):
         self._set(axis=axis_name(axis, "Cumsum"))
 
     def inverse(self) -> Gate:
-        """The difference from the point before."""
+        """The difference from the point before.
+
+        Example:
+            >>> qtt.Cumsum("x").inverse()([1, 3, 6, 10]).round().tolist()
+            [1.0, 2.0, 3.0, 4.0]
+        """
         return Convolve(self.axis, [1, -1], "same")
 
     def _rule(self, i: Expression, j: Expression, size: int) -> Predicate:
@@ -131,7 +182,15 @@ class Cumsum(OneAxis):
 
 
 class Sum(Primitive):
-    """`np.sum` over some axes, which it drops."""
+    """`np.sum` over some axes, which it drops.
+
+    Args:
+        axes: The name of an axis, or several names.
+
+    Example:
+        >>> qtt.Sum("y")([[1, 2], [3, 4]]).tolist()
+        [3.0, 7.0]
+    """
 
     axes: tuple[str, ...]
 

@@ -39,10 +39,22 @@ _IDLE = 2  # the band of points that a deeper level leaves alone
 class Wavelet(Primitive):
     """`pywt.wavedecn(a, wavelet, mode="periodization", level=levels, axes=axes)`.
 
-    `wavelet` is a PyWavelets name or object, or low-pass taps `c` whose high-pass is
-    `(-1)**m * c[-1 - m]`. With `order="interleaved"` coefficients stay in place: the approximation
-    is `b[::2**levels]` and the level-l detail `b[2**(l - 1)::2**l]`. `"blocks"` is
-    `pywt.coeffs_to_array`'s order. `align="start"` begins row i's taps at column 2i.
+    Args:
+        axes: The name of an axis, or several names.
+        wavelet: A PyWavelets name or object, or low-pass taps `c` whose high-pass is
+            `(-1)**m * c[-1 - m]`.
+        levels: How many times the approximation is split.
+        order: With "interleaved", coefficients stay in place: the approximation is
+            `b[::2**levels]` and the level-l detail `b[2**(l - 1)::2**l]`. "blocks" is the order of
+            `pywt.coeffs_to_array`.
+        align: "center" is PyWavelets' convention. "start" begins row i's taps at column 2i.
+
+    Raises:
+        QTTError: If an option is unknown; or, on compiling, if `2**levels` does not divide a size.
+
+    Example:
+        >>> qtt.Wavelet("x", "haar", levels=2)([4, 2, 1, 1]).abs().round(decimals=3).tolist()
+        [4.0, 1.414, 2.0, 0.0]
     """
 
     axes: tuple[str, ...]
@@ -71,7 +83,15 @@ class Wavelet(Primitive):
         )
 
     def inverse(self) -> Gate:
-        """The reconstruction. Taps given as numbers must be orthonormal."""
+        """The reconstruction, as by `pywt.waverecn`.
+
+        Raises:
+            QTTError: If taps given as numbers are not orthonormal, or are being trained.
+
+        Example:
+            >>> qtt.Wavelet("x", "haar", levels=2).inverse()([2, 0, 0, 0]).round().tolist()
+            [1.0, 1.0, 1.0, 1.0]
+        """
         if self._bank is None:
             self._no_inverse("its taps are being trained. Use program.adjoint()")
         if isinstance(self.wavelet, np.ndarray) and _imperfection(self._bank) > _PERFECT:

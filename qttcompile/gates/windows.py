@@ -37,7 +37,12 @@ class Windowed(Primitive):
 
     @property
     def keys(self) -> dict[str, slice | int]:
-        """The slice or int for each axis named."""
+        """The slice or int for each axis named.
+
+        Example:
+            >>> qtt.Slice(x=slice(3, 9), y=0).keys
+            {'x': slice(3, 9, None), 'y': 0}
+        """
         return dict(self._keys)
 
     def _arguments_(self) -> dict[str, Any]:
@@ -60,7 +65,18 @@ def _key_text(key: slice | int) -> str:
 
 
 class Slice(Windowed):
-    """`a[...]`, with a slice or an int for each axis named: `Slice(x=slice(3, None), y=0)`."""
+    """`a[...]`, with a slice or an int for each axis named.
+
+    Args:
+        **keys: For each axis's name, a slice, or an int that drops the axis.
+
+    Raises:
+        QTTError: If a key is neither; or, on compiling, if it is out of range or selects nothing.
+
+    Example:
+        >>> qtt.Slice(x=1, y=slice(None, None, 2))([[1, 2, 3], [4, 5, 6]]).tolist()
+        [4.0, 6.0]
+    """
 
     def __init__(self, /, **keys: slice | int) -> None:
         self._keep(keys)
@@ -90,7 +106,19 @@ class Slice(Windowed):
 
 
 class Assign(Windowed):
-    """`b = a.copy(); b[...] = value`, for a number, array or `State`; keys are as for `Slice`."""
+    """`b = a.copy(); b[...] = value`. Unless the value is 0, this is not a linear map.
+
+    Args:
+        value: A number, or an array or `State` that broadcasts to the selection.
+        **keys: For each axis's name, a slice or an int, as for `Slice`.
+
+    Raises:
+        QTTError: If `value` needs a gradient; or, on compiling, if it does not fit the selection.
+
+    Example:
+        >>> qtt.Assign(9, x=slice(1, 3))([1, 2, 3, 4]).tolist()
+        [1.0, 9.0, 9.0, 4.0]
+    """
 
     value: Array | State
 

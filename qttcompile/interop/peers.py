@@ -14,14 +14,45 @@ def _seemps() -> tuple[Any, Any]:
 
 
 def to_seemps(obj: State | MPO) -> Any:
-    """A SeeMPS `MPS` or `MPO` on NumPy arrays. It is not normalised."""
+    """A copy of a state or an operator for SeeMPS.
+
+    Args:
+        obj: A single `State`, or an `MPO`.
+
+    Returns:
+        A SeeMPS `MPS` or `MPO` on NumPy arrays. It is not normalised.
+
+    Raises:
+        ImportError: If SeeMPS is missing.
+        QTTError: If `obj` is a batch.
+
+    Example:
+        >>> qtt.interop.to_seemps(qtt.State.full(qtt.Axis("x", 4), 2)).to_vector().tolist()
+        [2.0, 2.0, 2.0, 2.0]
+    """
     states, operators = _seemps()
     arrays = export_arrays(obj, "to_seemps")
     return operators.MPO(arrays) if isinstance(obj, MPO) else states.MPS(arrays)
 
 
 def from_seemps(obj: Any, layout: Where = None) -> Any:
-    """The `State` or `MPO` for a SeeMPS `MPS` or `MPO`; `layout` is as for `from_quimb`."""
+    """A copy of a SeeMPS state or operator.
+
+    Args:
+        obj: A SeeMPS `MPS`, `CanonicalMPS` or `MPO`.
+        layout: As for `from_quimb`.
+
+    Returns:
+        A `State` or an `MPO` on `layout`.
+
+    Raises:
+        QTTError: If `obj` is of another type, or its sites do not fit `layout`.
+
+    Example:
+        >>> x = qtt.Axis("x", 11)
+        >>> qtt.interop.from_seemps(qtt.interop.to_seemps(qtt.State.full(x, 1)), x).shape
+        (11,)
+    """
     states, operators = _seemps()
     if not isinstance(obj, states.MPS | operators.MPO):
         lazy = isinstance(obj, states.MPSSum | operators.MPOSum | operators.MPOList)
@@ -33,12 +64,43 @@ def from_seemps(obj: Any, layout: Where = None) -> Any:
 
 
 def to_torchtt(obj: State | MPO) -> Any:
-    """A `torchtt.TT` on the same device. Gradients flow through it."""
+    """A copy of a state or an operator for torchTT.
+
+    Args:
+        obj: A single `State`, or an `MPO`.
+
+    Returns:
+        A `torchtt.TT` on the same device. Gradients flow through it.
+
+    Raises:
+        ImportError: If torchTT is missing.
+        QTTError: If `obj` is a batch.
+
+    Example:
+        >>> qtt.interop.to_torchtt(qtt.State.full(qtt.Axis("x", 8), 1)).N
+        [2, 2, 2]
+    """
     return optional("torchtt", "torchtt").TT(export_cores(obj, "to_torchtt"))
 
 
 def from_torchtt(obj: Any, layout: Where = None) -> Any:
-    """The `State` or `MPO` for a `torchtt.TT`; `layout` is as for `from_quimb`."""
+    """A copy of a torchTT tensor or matrix.
+
+    Args:
+        obj: A `torchtt.TT`.
+        layout: As for `from_quimb`.
+
+    Returns:
+        A `State` or an `MPO` on `layout`.
+
+    Raises:
+        QTTError: If `obj` is of another type, or its sites do not fit `layout`.
+
+    Example:
+        >>> import torchtt
+        >>> qtt.interop.from_torchtt(torchtt.ones([2, 2, 2])).shape
+        (8,)
+    """
     if not isinstance(obj, optional("torchtt", "torchtt").TT):
         raise InputTypeError(f"from_torchtt: expected a torchtt.TT, got {type(obj).__name__}")
     return import_cores(obj.cores, obj.is_ttm, layout, "from_torchtt")

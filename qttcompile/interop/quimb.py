@@ -20,7 +20,22 @@ from .exchange import Where, export_arrays, import_cores
 
 
 def to_quimb(obj: State | MPO) -> Any:
-    """A quimb `MatrixProductState` or `MatrixProductOperator` on NumPy arrays, with open ends."""
+    """A copy of a state or an operator for quimb.
+
+    Args:
+        obj: A single `State`, or an `MPO`.
+
+    Returns:
+        A `MatrixProductState` or `MatrixProductOperator` on NumPy arrays, with open ends.
+
+    Raises:
+        ImportError: If quimb is missing.
+        QTTError: If `obj` is a batch.
+
+    Example:
+        >>> qtt.interop.to_quimb(qtt.State.full(qtt.Axis("x", 8), 1)).L
+        3
+    """
     qtn = optional("quimb.tensor", "quimb")
     arrays = export_arrays(obj, "to_quimb")
     # quimb would take end bonds, even of size 1, for a cyclic train.
@@ -32,11 +47,24 @@ def to_quimb(obj: State | MPO) -> Any:
 
 
 def from_quimb(obj: Any, layout: Where = None) -> Any:
-    """The `State` or `MPO` for a quimb `MatrixProductState` or `MatrixProductOperator`.
+    """A copy of a quimb state or operator.
 
-    The result is on `layout`, which says which axis each site belongs to; an axis's sites are read
-    most significant first. With none, there is one axis x whose bases are the sites' sizes. An
-    operator takes one layout for both sides, or a pair `(out_layout, in_layout)`.
+    Args:
+        obj: A `MatrixProductState` or `MatrixProductOperator`.
+        layout: Says which axis each site belongs to; an axis's sites are read most significant
+            first. With none, there is one axis x whose bases are the sites' sizes. An operator
+            takes one layout for both sides, or a pair `(out_layout, in_layout)`.
+
+    Returns:
+        A `State` or an `MPO` on `layout`.
+
+    Raises:
+        QTTError: If `obj` is not a chain, or its sites do not fit `layout`.
+
+    Example:
+        >>> import quimb.tensor
+        >>> qtt.interop.from_quimb(quimb.tensor.MPS_computational_state("101")).argmax()
+        (5,)
     """
     qtn = optional("quimb.tensor", "quimb")
     if not isinstance(obj, qtn.MatrixProductState | qtn.MatrixProductOperator):

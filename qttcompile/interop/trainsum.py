@@ -12,9 +12,23 @@ from ..trains.state import State
 
 
 def read_trainsum(h5_group: Any) -> State:
-    """The train that trainsum's `write` put in an open `h5py` group or file.
+    """The train that trainsum's `write` put in an HDF5 file.
 
-    Its dimensions become the axes x, y, z, x3 and so on, and every digit stays where it was.
+    Args:
+        h5_group: The open `h5py` group or file that `write` was given.
+
+    Returns:
+        A state whose axes are called x, y, z, x3 and so on. Every digit stays where it was.
+
+    Raises:
+        QTTError: If the group does not hold such a train.
+
+    Example:
+        >>> import h5py
+        >>> with h5py.File("trains.h5") as file:
+        ...     state = qtt.interop.read_trainsum(file["single"])
+        >>> state.shape
+        (10, 12)
     """
     if not isinstance(h5_group, optional("h5py", "trainsum").Group) or not h5_group:
         raise InputTypeError(

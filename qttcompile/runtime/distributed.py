@@ -64,13 +64,27 @@ def run(
 ) -> Any:
     """`program(batch, tol, max_rank)`, with the members shared out over a process group.
 
-    Every process of `group` (by default, all) calls this with the same program and the same batch:
-    a batched `State`, or a dense array that is split along its first dimension. Each gets the whole
-    result in order, and every `AccuracyWarning`. If one raises, all do. With no process group the
-    batch runs here.
+    Every process of the group calls this with the same program and the same batch, and gets every
+    `AccuracyWarning`. If one raises, all do. With no process group the batch runs here.
 
-    Gradients do not cross processes, so a call that autograd would record is refused. Use
-    `torch.no_grad()`, or train with `DistributedDataParallel(program)`.
+    Args:
+        program: What `compile` returned.
+        batch: A batched `State`, or a dense array that is split along its first dimension.
+        tol: The relative 2-norm error of each member's result.
+        max_rank: A cap on the result's ranks.
+        group: A `torch.distributed` group; by default all processes.
+
+    Returns:
+        The whole result, in order, in every process.
+
+    Raises:
+        QTTError: If autograd would record the call, since gradients do not cross processes. Use
+            `torch.no_grad()`, or train with `DistributedDataParallel(program)`.
+
+    Example:
+        >>> program = qtt.compile(qtt.Flip("x"), qtt.Axis("x", 2))
+        >>> qtt.distributed.run(program, [[1, 2], [3, 4]]).tolist()
+        [[2.0, 1.0], [4.0, 3.0]]
     """
     if not (dist.is_available() and dist.is_initialized()):
         if "RANK" in os.environ and "WORLD_SIZE" in os.environ:

@@ -49,9 +49,26 @@ def compile(
 ) -> Program:
     """A `Program` that applies `circuit` to states on `layout`.
 
-    Given a list of axes, the compiler chooses the input's layout too, and without `out_layout` it
-    leaves the output in whichever is cheapest. `state_rank` is the rank that the cost model plans
-    for. No operator gets a rank above `rank_limit`. `optimize=False` keeps the gates apart.
+    Args:
+        circuit: A circuit or a lone gate.
+        layout: The input's layout. Given a list of axes, the compiler chooses one.
+        out_layout: The output's layout. By default it stays as the gates leave it.
+        optimize: If false, no gate is rewritten or fused with another.
+        state_rank: The rank of state to plan for. It changes the speed, not the meaning.
+        rank_limit: The largest rank of any operator.
+        runs: How many calls to plan for. Gates are fused only if that repays its own time.
+
+    Returns:
+        A `torch.nn.Module`, whose `report` says what the compiler did.
+
+    Raises:
+        LayoutError: If a gate does not fit the axes that reach it.
+        LimitError: If an operator needs a rank above `rank_limit`.
+
+    Example:
+        >>> program = qtt.compile(qtt.Shift("x", 1) @ qtt.Flip("x"), qtt.Axis("x", 4))
+        >>> program.report.stages, program([1, 2, 3, 4]).tolist()
+        (1, [1.0, 4.0, 3.0, 2.0])
     """
     if isinstance(layout, State):
         raise InputTypeError("compile: expected a layout, got a State. Pass state.layout.")
@@ -90,7 +107,25 @@ def run(
 def run(circuit: Gate, state: Any, tol: float | None = None, max_rank: int | None = None) -> Any:
     """Compile `circuit` for the state's layout, or find it in a small cache, and apply it.
 
-    A dense array's axes are called x, y, z, x3 and so on.
+    It plans for a single run, and compiles a circuit again once it has been run 32 times.
+
+    Args:
+        circuit: A circuit or a lone gate.
+        state: A `State`, a batch, or a dense array, whose axes are called x, y, z, x3 and so on.
+        tol: The relative 2-norm error of the result; by default 1e-10, or 1e-5 in float32.
+        max_rank: A cap on the result's ranks.
+
+    Returns:
+        A `State` for a `State`, and a tensor for a dense array.
+
+    Raises:
+        LayoutError: If a gate does not fit the axes that reach it.
+        LimitError: If an operator needs a rank above `settings.rank_limit`.
+
+    Example:
+        >>> ones = qtt.State.full(qtt.Axis("x", 2**40), 1)
+        >>> round(float(qtt.run(qtt.Cumsum("x"), ones)[2**39]) / 2**40, 9)
+        0.5
     """
     circuit = as_gate(circuit, "run: circuit")
     if not isinstance(state, State):

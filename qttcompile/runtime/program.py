@@ -39,6 +39,15 @@ class Program(torch.nn.Module):
 
     Its constants are buffers, and follow the state's device and precision at each call. Kernels,
     taps and matrices that were given as `nn.Parameter`s are its parameters.
+
+    Attributes:
+        in_layout: The layout that it reads.
+        out_layout: The layout of its results.
+
+    Example:
+        >>> taps = torch.nn.Parameter(torch.ones(3))
+        >>> len(list(qtt.compile(qtt.Convolve("x", taps), qtt.Axis("x", 8)).parameters()))
+        1
     """
 
     in_layout: Layout
@@ -83,7 +92,12 @@ class Program(torch.nn.Module):
 
     @property
     def report(self) -> Report:
-        """What the compiler did. Print it."""
+        """What the compiler did. Print it.
+
+        Example:
+            >>> qtt.compile(qtt.Shift("x", 1), qtt.Axis("x", 2**40)).report.max_rank
+            2
+        """
         gates, stages, rank, state_rank, costs, passes, table = self._full_plan()["report"]
         listed = (tuple(costs), tuple(map(tuple, passes)), tuple(Row(*row) for row in table))
         return Report(gates, stages, rank, state_rank, *listed)
@@ -98,7 +112,13 @@ class Program(torch.nn.Module):
 
     @property
     def graph(self) -> nx.MultiDiGraph:
-        """The rewritten circuit, as from `to_graph`. In a copy, nodes keep only their labels."""
+        """The rewritten circuit, as from `to_graph`. In a copy, nodes keep only their labels.
+
+        Example:
+            >>> graph = qtt.compile(qtt.Shift("x", 1) @ qtt.Shift("x", 2), qtt.Axis("x", 8)).graph
+            >>> [gate for _, gate in graph.nodes(data="gate") if gate is not None]
+            [Shift('x', 3)]
+        """
         if self._graph is None:
             self._graph = graph_from(self._plan["graph"])
         return self._graph
@@ -114,15 +134,41 @@ class Program(torch.nn.Module):
     ) -> Tensor: ...
 
     def forward(self, state: Any, tol: float | None = None, max_rank: int | None = None) -> Any:
-        """The circuit applied to `state`, within a relative 2-norm error of `tol`.
+        """The circuit applied to `state`. Call the program itself, as for any module.
 
-        A state in another layout is reordered first. A dense array, which may have leading batch
-        dimensions, gives a dense tensor and is not truncated.
+        Args:
+            state: A `State` or a batch, which is reordered if it has another layout; or a dense
+                array, which may have leading batch dimensions and is not truncated.
+            tol: The relative 2-norm error of the result; by default 1e-10, or 1e-5 in float32.
+            max_rank: A cap on the result's ranks.
+
+        Returns:
+            A `State` on `out_layout`, or a tensor for a dense array.
+
+        Raises:
+            LayoutError: If the input's axes are not those of `in_layout`.
+
+        Example:
+            >>> x = qtt.Axis("x", 2**40)
+            >>> qtt.compile(qtt.Shift("x", 5), x)(qtt.State.delta(x, 0), tol=1e-8).argmax()
+            (5,)
         """
         return executable_of(self)(state, tol, max_rank)
 
     def to_mpo(self) -> MPO:
-        """The whole of a linear program as one operator, for its parameters' present values."""
+        """The whole of a linear program as one operator, for its parameters' present values.
+
+        Returns:
+            An `MPO` from `in_layout` to `out_layout`, without gradients.
+
+        Raises:
+            QTTError: If the program is not linear.
+            LimitError: If the operator's rank would pass `settings.rank_limit`.
+
+        Example:
+            >>> qtt.compile(qtt.Cumsum("x"), qtt.Axis("x", 2)).to_mpo().to_dense().tolist()
+            [[1.0, 0.0], [1.0, 1.0]]
+        """
         with torch.no_grad(), one_host_thread:
             whole = one_operator(executable_of(self).steps, site_dims(self.in_layout))
             cores = operators.as_operator(
@@ -132,7 +178,18 @@ class Program(torch.nn.Module):
         return make_mpo(cores, self.out_layout, self.in_layout, error).to(self._plan_bytes.device)
 
     def adjoint(self) -> Program:
-        """The conjugate transpose of a linear program. It shares this one's parameters."""
+        """The conjugate transpose of a linear program. It shares this one's parameters.
+
+        Returns:
+            A program from `out_layout` to `in_layout`.
+
+        Raises:
+            QTTError: If the program is not linear.
+
+        Example:
+            >>> qtt.compile(qtt.Cumsum("x"), qtt.Axis("x", 4)).adjoint()([1, 1, 1, 1]).tolist()
+            [4.0, 3.0, 2.0, 1.0]
+        """
         steps = adjoint(executable_of(self).steps)
         parts = (
             self.out_layout,
@@ -189,7 +246,12 @@ class Program(torch.nn.Module):
         return {**super().__getstate__(), "_graph": None, "_cache": None, "_circuit": None}  # type: ignore[no-untyped-call]
 
     def extra_repr(self) -> str:
-        """The line that `print(program)` shows."""
+        """The line that `print(program)` shows.
+
+        Example:
+            >>> print(qtt.compile(qtt.Shift("x", 1), qtt.Axis("x", 8)))
+            Program({'x': 8} -> {'x': 8}, stages=1, max_rank=2)
+        """
         sizes = f"{axis_sizes(self.in_layout)} -> {axis_sizes(self.out_layout)}"
         return f"{sizes}, stages={self.report.stages}, max_rank={self.report.max_rank}"
 

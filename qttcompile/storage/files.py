@@ -30,6 +30,17 @@ def save(obj: State | MPO | Program, path: str | os.PathLike[str]) -> None:
     """Write a state, a batch, an MPO or a program to a safetensors file, bit for bit.
 
     The file is replaced in one step, so a failure leaves the old one whole.
+
+    Args:
+        obj: What to write.
+        path: The file's name.
+
+    Raises:
+        QTTError: If `obj` is of another type, or holds NaN or inf.
+        OSError: If the file cannot be written.
+
+    Example:
+        >>> qtt.save(qtt.State.full(qtt.Axis("x", 2**40), 1), "ones.safetensors")
     """
     record, tensors = _parts(obj)
     name = _name(path, "save")
@@ -49,9 +60,23 @@ def save(obj: State | MPO | Program, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str], device: torch.device | str | int | None = None) -> Any:
-    """The `State`, `MPO` or `Program` that `save` wrote, on `device` or else on the CPU.
+    """Read what `save` wrote. No code from the file is run.
 
-    No code from the file is run. One that is cut off, damaged, foreign or too new is refused.
+    Args:
+        path: The file's name.
+        device: Where to put the tensors; by default on the CPU.
+
+    Returns:
+        The `State`, `MPO` or `Program`.
+
+    Raises:
+        QTTError: If the file is cut off, damaged, foreign or too new.
+        OSError: If it is missing or cannot be read.
+
+    Example:
+        >>> qtt.save(qtt.State.full(qtt.Axis("x", 2**40), 1), "ones.safetensors")
+        >>> qtt.load("ones.safetensors").shape
+        (1099511627776,)
     """
     name = _name(path, "load")
     # What is loaded under inference mode must still be fit for autograd later.

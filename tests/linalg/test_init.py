@@ -1,22 +1,11 @@
-"""What the three solvers share: examples that run, and progress bars."""
+"""What the three solvers share: progress bars."""
 
-import doctest
 import sys
-
-import numpy as np
-import pytest
 
 import qttcompile as qtt
 from qttcompile.common import progress
 from qttcompile.linalg import eigsh, expm_multiply, solve
 from tests.equations import laplace
-
-
-@pytest.mark.parametrize("public", [solve, eigsh, expm_multiply, qtt.Filter, qtt.Derivative])
-def test_examples(public):
-    module = sys.modules[public.__module__]
-    failed, attempted = doctest.testmod(module, extraglobs={"qtt": qtt, "np": np})
-    assert attempted and not failed
 
 
 def test_long_runs_show_progress(monkeypatch, capsys):
