@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..common.arguments import sequence
-from ..common.errors import InputError, InputTypeError, LayoutError
+from ..common.errors import InputError, InputTypeError, LayoutError, warn_accuracy
 from ..common.settings import check_limit
 from .arrays import Array, common_dtype, from_numpy
 from .precision import widest
@@ -24,6 +24,19 @@ def check_dense(entries: int, what: str) -> None:
     """Refuse a dense array past the limit, before it is allocated."""
     cure = "Take a slice, use state.at(points) or State.from_function"
     check_limit("dense_limit", entries, what + ": the dense array has {} entries", cure)
+
+
+def check_range(values: Tensor, sources: Iterable[Tensor], what: str) -> Tensor:
+    """`values`, after a warning if they overflowed. Only the CPU is read, so that nothing waits."""
+    if not values.is_cpu or is_finite(values.detach().sum()) or is_finite(values):
+        return values
+    if all(map(is_finite, sources)):
+        single = values.dtype.to_real() == torch.float32
+        warn_accuracy(
+            f"{what}: some values are too large for {values.dtype}, and came out as inf or NaN. "
+            f"{'Start from float64, or scale' if single else 'Scale'} the input down."
+        )
+    return values
 
 
 def as_tensor(value: Any, what: str, finite: bool = True) -> Tensor:

@@ -392,3 +392,9 @@ def is_repeatable(gate: Gate) -> bool:
     if isinstance(gate, Composite):
         return all(map(is_repeatable, gate._parts))
     return all(map(is_cacheable, gate._arguments_().values()))
+
+
+def most_repeats(gate: Gate) -> int:
+    """How many times one run applies the part of `gate` that it repeats most."""
+    inner = max(map(most_repeats, gate._parts), default=1) if isinstance(gate, Composite) else 1
+    return inner * gate.count if isinstance(gate, Power) else inner

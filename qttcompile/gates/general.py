@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..axes.axis import Axes, Axis, Digit, as_digit, by_name
 from ..axes.layout import (
@@ -216,7 +217,7 @@ class Multiply(Primitive):
         own = state.layout.sites
         small = max(site_dims(layout)) <= SMALL_SITE and max(state.ranks, default=1) <= _SMALL
         if small and names and not is_trainable(state) and restrict(layout, names).sites == own:
-            cores = map(to_numpy, balance(cores_of(state)))
+            cores = map(to_numpy, balance(cores_of(state), narrowest=torch.float32))
             diagonal = [core[:, None] * np.eye(core.shape[1])[:, :, None] for core in cores]
             return [chain_operator(layout, list(zip(own, diagonal)))], layout
         slots = [Slot(s, s, tuple(d for d in s if d.axis in names)) for s in layout.sites]

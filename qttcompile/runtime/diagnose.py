@@ -84,10 +84,14 @@ class Diagnosis:
         gain: Errors = log_norm(after) - np.maximum(log_norm(probe), -1e9)
         return gain
 
-    def is_true_zero(self, cores: Cores, reduces: bool) -> bool:
+    def is_true_zero(self, cores: Cores, result: Cores, reduces: bool) -> bool:
         """Whether the steps would have shown a value, had the input changed once over its range."""
         with torch.no_grad():
-            if self._kills_constant(cores) or self._sums_resolved_values(cores):
+            if self._kills_constant(cores):
+                return True
+            if not reduces and self._has_grown(cores, result):
+                return False
+            if self._sums_resolved_values(cores):
                 return True
             wave = _rank_one(self._wave(), cores)
             base: Cores = [core.to(dtype_of(wave)) for core in cores]
@@ -95,6 +99,15 @@ class Diagnosis:
                 base = multiply_cores(base, [core.conj() for core in base], Truncation(1e-14)).cores
             probe = direct_sum([base, hadamard(base, wave)])
             return worst(self.runner(probe, _RESOLVING).roundoff_error) < _RESOLVED
+
+    def _has_grown(self, cores: Cores, result: Cores) -> bool:
+        """Whether rounding error has come near the input's size, as under an unstable filter.
+
+        Such an operator's small entries matter, and it shows any probe by its large ones alone.
+        """
+        return any(isinstance(s, Apply) and s.lossless_only for s in self.runner.leaves) and (
+            worst(log_norm(result) - np.maximum(log_norm(cores), -1e9)) > math.log2(_RESOLVED)
+        )
 
     def _sums_resolved_values(self, cores: Cores) -> bool:
         """Whether the last step only adds up its input, which stands well above rounding."""

@@ -15,7 +15,7 @@ from ..common.arguments import integer, sequence
 from ..common.errors import InputTypeError
 from ..common.settings import settings
 from ..compiler.schedule import Scheduler, compiling
-from ..gates.gate import Circuit, Gate, as_gate, is_repeatable
+from ..gates.gate import Circuit, Gate, as_gate, is_repeatable, most_repeats
 from ..ir.route import check_same_array
 from ..ir.steps.base import leaves
 from ..trains.state import State
@@ -28,6 +28,7 @@ _lock = threading.Lock()
 # A circuit that has come back this often is compiled again, for this many runs. So is at once one
 # that may not truncate, where the ranks of stages that are left apart multiply.
 _FAMILIAR, _EXPECTED_RUNS = 32, 200
+_USUAL_RUNS = 100  # the default of `compile`
 _USUAL_RANK, _HIGH_RANK = 32, 128  # the ranks that `run` plans for; few, so that plans are shared
 
 
@@ -38,6 +39,11 @@ class _Cached:
     calls: int = 0
 
 
+def _uses(runs: int, gates: Iterable[Gate]) -> int:
+    """The runs to plan for. What a power repeats is used many times even in one."""
+    return max(runs, min(runs * max(map(most_repeats, gates), default=1), _USUAL_RUNS))
+
+
 def compile(
     circuit: Gate,
     layout: Layout | Axis | Iterable[Axis],
@@ -45,7 +51,7 @@ def compile(
     optimize: bool = True,
     state_rank: int = 32,
     rank_limit: int = 1024,
-    runs: int = 100,
+    runs: int = _USUAL_RUNS,
 ) -> Program:
     """A `Program` that applies `circuit` to states on `layout`.
 
@@ -87,7 +93,8 @@ def compile(
         integer(state_rank, "compile: state_rank", 1),
         integer(rank_limit, "compile: rank_limit", 1),
     )
-    scheduler = Scheduler(bool(optimize), rank, limit, integer(runs, "compile: runs", 1))
+    uses = _uses(integer(runs, "compile: runs", 1), gates)
+    scheduler = Scheduler(bool(optimize), rank, limit, uses)
     with compiling():
         return Program(scheduler.schedule(gates, start, end))
 
@@ -141,7 +148,7 @@ def run(circuit: Gate, state: Any, tol: float | None = None, max_rank: int | Non
     if found is None or found.calls == _FAMILIAR:
         rank, runs = _HIGH_RANK if high else _USUAL_RANK, _EXPECTED_RUNS if found or exact else 1
         with compiling():
-            plan = Scheduler(True, rank, settings.rank_limit, runs).schedule(
+            plan = Scheduler(True, rank, settings.rank_limit, _uses(runs, flat)).schedule(
                 list(flat), layout, None
             )
         size = sum(step.entries for step in set(leaves(plan.steps)))

@@ -3,25 +3,28 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..axes.layout import Layout, site_dims
-from ..backend.arrays import epsilon
-from ..backend.inputs import as_tensor
-from ..backend.precision import full_precision
+from ..backend.arrays import epsilon, with_complex
+from ..backend.inputs import as_tensor, check_range
+from ..backend.precision import full_precision, has_float64
 from ..common.errors import LayoutError, LimitError, warn_accuracy
 from ..common.settings import settings
 from ..ir.route import check_same_array, route
+from ..ir.steps.apply import Apply
 from ..ir.steps.base import Step, run_dense
 from ..ir.steps.oversized import overflow
 from ..trains.pytree import show_cores_to_ddp
 from ..trains.state import State, make_state
 from ..trains.train import cores_of, inherit, known_error
-from ..tt.budget import Approximation, Truncation, sweep_roundoff, worst
-from ..tt.cores import dtype_of, fit_sites
+from ..tt.budget import Approximation, Truncation, in_single, sweep_roundoff, worst
+from ..tt.cores import cast_cores, device_of, dtype_of, fit_sites
 from ..tt.scaling import balance
 from ..tt.site_order import from_sites, to_sites
 from .dense import DenseRoute
@@ -30,6 +33,9 @@ from .execute import Runner
 
 _NARROWED = "the program's constants were cast to a lower precision. Compile it again"
 _WELL_PAST = 2  # times tol: an input's error is known only roughly
+_REACHABLE = 10  # times a sweep's rounding error: the least tol that making a state can meet
+_UNCAST = 0.7  # of tol; the rest is for rounding a result to single precision
+_USEFUL = 0.01  # no cure is named that leaves a larger error
 _OVERESTIMATE = 3  # of a difference's rounding error, at the least; it is typically 10
 
 
@@ -60,19 +66,32 @@ class Executable:
         show_cores_to_ddp()
         cores = balance(cores_of(state)) if self.merges else cores_of(state)
         goal = Truncation.of(tol, max_rank, dtype_of(cores))
-        result = self.dense_route(cores, goal) or self.runner(cores, goal)
+        if (wide := self._dtype_for(dtype_of(cores), device_of(cores))) == dtype_of(cores):
+            result = self.dense_route(cores, goal) or self.runner(cores, goal)
+        else:
+            result = in_single(self.runner(cast_cores(cores, wide), goal.leaving(_UNCAST, 0.0)))
         result.cores = fit_sites(result.cores, site_dims(self.out_layout))
         self._note_precision(result)
         return inherit(
             make_state(result.cores, self.out_layout, self._check(state, result, goal)), state
         )
 
+    def _dtype_for(self, dtype: torch.dtype, device: torch.device) -> torch.dtype:
+        """Double precision, if single lacks the range for an operator's entries."""
+        if epsilon(dtype) > 1e-10 and has_float64(device) and self._is_graded:
+            return torch.promote_types(dtype, torch.float64)
+        return dtype
+
+    @cached_property
+    def _is_graded(self) -> bool:
+        return any(isinstance(step, Apply) and step.is_graded for step in set(self.runner.leaves))
+
     def _check(self, state: State, result: Approximation, goal: Truncation) -> Tensor | float:
         """The result's error, after any warning that it deserves."""
         if goal.tol and worst(result.roundoff_error) >= 1 and not result.cause:
             reduces = len(self.out_layout.axes) < len(self.in_layout.axes)
             lost = bool(np.all(result.roundoff_error >= 1))
-            if lost and self.diagnosis.is_true_zero(cores_of(state), reduces):
+            if lost and self.diagnosis.is_true_zero(cores_of(state), result.cores, reduces):
                 return 1.0
         judged = goal
         if not goal.insist and self._is_overestimate(result, goal):
@@ -88,13 +107,7 @@ class Executable:
         if factor * known <= max(allowed, roundoff):
             return math.hypot(float(result.check(judged, "program")), factor * known)
         error = min(math.hypot(factor * known, worst(result.errors())), 1.0)
-        wanted = goal.tol / factor
-        cure = (
-            f"Make the input with tol={wanted:.0e}, or exactly"
-            if wanted > sweep_roundoff(state.dtype, len(cores_of(state)))
-            else "No input is accurate enough for that: difference a coarser grid, or sample the "
-            "derivative itself"
-        )
+        cure = _cure(state, known, factor, goal.tol)
         warn_accuracy(
             f"program: the error is about {error:.1e}, above tol={goal.tol:g}: the input's own "
             f"error of {known:.1e} is magnified about {factor:.0e} times. {cure}."
@@ -121,9 +134,25 @@ class Executable:
             )
         self._note_precision(notes)
         notes.check(Truncation.of(tol, max_rank, tensor.dtype), "program")
-        vector = run_dense(self.steps, to_sites(tensor, self.in_layout).clone())
+        wide = self._dtype_for(tensor.dtype, tensor.device)
+        vector = run_dense(self.steps, to_sites(tensor, self.in_layout).to(wide, copy=True))
+        vector = vector.to(with_complex(tensor.dtype, vector.is_complex()))
+        check_range(vector, [tensor], "program")
         return from_sites(vector, self.out_layout)
 
     def _note_precision(self, result: Approximation) -> None:
         if self.precision > epsilon(dtype_of(result.cores)):
             result.add_error(self.precision, _NARROWED)
+
+
+def _cure(state: State, known: float, factor: float, tol: float) -> str:
+    """What helps when the error `known` of `state` is magnified `factor` times."""
+    floor = sweep_roundoff(state.dtype, len(cores_of(state)))
+    if tol / factor > floor:
+        return f"Make the input with tol={tol / factor:.0e}, or exactly"
+    wider = "use float64, " * (epsilon(state.dtype) > 1e-10)
+    others = f"{wider}difference a coarser grid, or sample the derivative itself"
+    finest = _REACHABLE * floor
+    if known < _REACHABLE * finest or (best := _WELL_PAST * finest * factor) > _USEFUL:
+        return f"No input is accurate enough for that: {others}"
+    return f"Make the input with tol={finest:.0e}, and run with tol={best:.0e}. For more, {others}"

@@ -12,7 +12,7 @@ from ..axes.layout import Layout, named_axes
 from ..axes.points import as_points, site_values
 from ..axes.window import Window, check_filled, expand_key, window
 from ..backend.arrays import Array, common_dtype, from_numpy, to_device, to_numpy, with_complex
-from ..backend.inputs import as_tensor, check_dense
+from ..backend.inputs import as_tensor, check_dense, check_range
 from ..common.errors import IndexingError, LayoutError
 from ..tt.algebra import stack_cores
 from ..tt.cores import Cores, batch_of
@@ -44,7 +44,7 @@ def values_at(cores: Cores, layout: Layout, points: Any, what: str) -> Tensor:
         found[..., start : start + step] = entries(
             cores, [from_numpy(v).to(found.device) for v in part]
         )
-    return found
+    return check_range(found, cores, what)
 
 
 def is_index_array(value: Any) -> bool:

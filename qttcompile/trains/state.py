@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..axes.axis import Axis
 from ..axes.layout import Layout, as_layout, axis_sizes
-from ..backend.inputs import check_dense
+from ..backend.inputs import check_dense, check_range
 from ..backend.precision import full_precision
 from ..common.arguments import sequence
 from ..common.errors import InputError, warn_accuracy
@@ -122,7 +122,7 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
             [2.0, 2.0, 2.0]
         """
         check_dense(math.prod(self.shape), "to_dense")
-        return from_sites(contract(self._cores), self._layout)
+        return check_range(from_sites(contract(self._cores), self._layout), self._cores, "to_dense")
 
     @full_precision
     def at(self, points: Any) -> Tensor:

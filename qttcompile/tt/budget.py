@@ -179,11 +179,23 @@ def despite_drift(
     drift = eps * len(cores) * math.sqrt(sweeps)
     widen = eps > 1e-10 and least < goal.tol < _WORST_DRIFT * drift
     if widen := widen and has_float64(device_of(cores)):
-        drift = math.hypot(least, _CAST_DRIFT * eps * len(cores))
+        drift = _cast_error(len(cores))
         cores = cast_cores(cores, torch.promote_types(dtype, torch.float64))
     result = compute(cores, goal.leaving(1, drift))
     if widen:
-        single = with_complex(torch.float32, dtype_of(result.cores).is_complex)
-        result.cores = cast_cores(balance(result.cores, narrowest=single), single)
+        return in_single(result)
     result.add_error(drift * (result.roundoff_error > 0))  # an exact zero stays exact
     return result
+
+
+def in_single(result: Approximation) -> Approximation:
+    """`result` itself, rounded to single precision."""
+    single = with_complex(torch.float32, dtype_of(result.cores).is_complex)
+    result.cores = cast_cores(balance(result.cores, narrowest=single), single)
+    result.add_error(_cast_error(len(result.cores)) * (result.roundoff_error > 0))
+    return result
+
+
+def _cast_error(sites: int) -> float:
+    drift = _CAST_DRIFT * epsilon(torch.float32) * sites
+    return math.hypot(sweep_roundoff(torch.float32, sites), drift)

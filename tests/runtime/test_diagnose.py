@@ -99,3 +99,20 @@ def test_a_sum_of_values_that_were_lost_in_rounding_warns():
     circuit = qtt.Circuit(qtt.Derivative("x", 2), qtt.Mask(qtt.indices("x") < 2**39), qtt.Sum("x"))
     with pytest.warns(qtt.AccuracyWarning, match="cancellation"):
         qtt.compile(circuit, x, optimize=False)(qtt.State.sin(x, 2 * np.pi, domain=UNIT))
+
+
+def test_the_cure_at_the_default_tol_cures():
+    second = qtt.Derivative("x", 2, 2**-14)
+    with pytest.warns(qtt.AccuracyWarning, match="and run with") as caught:
+        qtt.run(second, bump(14)[0])
+    first, then = map(float, re.findall(r"with tol=([\de-]+)", str(caught[0].message)))
+    u, expected = bump(14, first)
+    assert then < 5e-5
+    assert_close(qtt.run(second, u, tol=then), expected, 2 * then)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_rounding_error_that_an_unstable_filter_has_grown_is_no_true_zero(dtype):
+    taps = qtt.State.from_dense(np.pad([1, -1.2], (0, 254)), tol=0).to(dtype)
+    with pytest.warns(qtt.AccuracyWarning, match="cancellation"):
+        qtt.run(qtt.Filter("x", 1, [1, -1.2]), taps)

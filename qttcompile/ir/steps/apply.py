@@ -38,6 +38,7 @@ _DROPPED = (
     "have dropped it. Compile with optimize=False"
 )
 _LADDER_SHARE = 0.25  # of tol, in quadrature: what a product's own shares leave
+_FAINT = 2.0**-60  # about the square root of the least float32
 _MAGNIFIED = 100  # roundoff this many times the usual is blamed on cancellation
 
 
@@ -275,6 +276,14 @@ class Apply(Product):
         if self.operator_error or self.rough_norm > -math.inf:
             return False
         return bool(log_norm(operators.as_state(self.cores)) == -math.inf)
+
+    @cached_property
+    def is_graded(self) -> bool:
+        """Whether it has entries that matter, and whose products underflow in single precision."""
+        if not self.lossless_only or self.cores[0].is_meta:
+            return False
+        sizes = (np.abs(to_numpy(core)) for core in self.cores)
+        return any(part.min(where=part > 0, initial=1) < _FAINT for part in sizes)
 
     @cached_property
     def is_complex(self) -> bool:
