@@ -139,14 +139,14 @@ def members_of(cores: Sequence[Tensor], dtype: torch.dtype) -> list[native.sweep
         return None
     else:
         arrays = found
-    return [native.sweeps.Train.from_arrays(list(each), _NUMPY[dtype]) for each in zip(*arrays)]
+    return native.sweeps.Train.from_batch(arrays, _NUMPY[dtype])
 
 
 def pack(cores: Sequence[Tensor]) -> Sequence[Tensor]:
-    """One train in the sweeps' memory, if it can be, so that several sweeps read it only once."""
-    if type(cores) is Packed or cores[0].ndim != 3:
-        return cores
-    if members := members_of(cores, dtype := cores[0].dtype):
+    """The train in the sweeps' memory, if it can be, so that several sweeps read it only once."""
+    if type(cores) is not Packed and (members := members_of(cores, dtype := cores[0].dtype)):
+        if cores[0].ndim > 3:  # its members find their gauges later, in threads
+            return Packed(members, (len(members),), dtype)
         with suppress(ArithmeticError):
             return Packed([native.sweeps.normalize(members[0])], (), dtype)
     return cores

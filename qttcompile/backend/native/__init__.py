@@ -1,9 +1,11 @@
 """The compiled sweeps, if they were built when the package was installed."""
 
+from importlib.util import find_spec
+
 try:
     from . import sweeps
 except ImportError as error:
-    MISSING = str(error)
+    MISSING = str(error) if find_spec(f"{__name__}.sweeps") else "no extension was installed"
 else:
     MISSING = ""
 

@@ -153,6 +153,8 @@ cdef int grow(scalar one, Probes probes, int count, Train train, Operator op, in
     cdef int columns = product_of(count // width + (count % width > 0) + 1, width) - had
     cdef void** kept = probes.rows + probes.rounds * probes.sites
     cdef uint64_t seed = ~(<uint64_t>had)
+    # The first round comes before the sweep, so it can use the sweep's buffers.
+    cdef int mixing = MIXED if probes.rounds else HALF, through = THROUGH if probes.rounds else BLOCK
     cdef double total = 0
     cdef Site* site
     cdef scalar* rows
@@ -170,9 +172,9 @@ cdef int grow(scalar one, Probes probes, int count, Train train, Operator op, in
         site, d, left, right = op.site + k, train.dim[k], train.rank[k], train.rank[k + 1]
         out = d if site.form == IDLE else site.out
         mixed = <scalar*>work.get(
-            MIXED, product_of(product_of(out * site.b, right), columns) * sizeof(scalar))
+            mixing, product_of(product_of(out * site.b, right), columns) * sizeof(scalar))
         mix(rows, site.b * right, columns, width, k, had // width, out, mixed, work)
-        mixed = through_operator(site, True, mixed, right * columns, THROUGH, work)
+        mixed = through_operator(site, True, mixed, right * columns, through, work)
         kept[k - 1] = allocate(product_of(product_of(site.a, left), columns) * sizeof(scalar))
         rows = <scalar*>kept[k - 1]
         for a in range(site.a):

@@ -51,7 +51,12 @@ INLINE void NAME(reflect)(const int parts, int m, const REAL *v, const REAL *tau
 /* Turn `column` into its reflector, as LAPACK's larfg does: beta first, then the rest of v. */
 INLINE void NAME(reflector)(const int parts, int m, REAL *column, REAL *tau) {
     double scale = 1, tail = 0, re = column[0], im = parts == 2 ? column[1] : 0;
-    for (int i = parts; i < parts * m; i++) tail += (double)column[i] * column[i];
+    double sums[4] = {0};  /* four, since each waits for its last addition */
+    int at = parts;
+    for (; at + 4 <= parts * m; at += 4)
+        for (int q = 0; q < 4; q++) sums[q] += (double)column[at + q] * column[at + q];
+    for (; at < parts * m; at++) tail += (double)column[at] * column[at];
+    tail += (sums[0] + sums[1]) + (sums[2] + sums[3]);
     if (tail + re * re + im * im < 1e-200) {  /* the squares may have underflowed */
         scale = 0x1p600, tail = 0, re *= scale, im *= scale;
         for (int i = parts; i < parts * m; i++) tail += (column[i] * scale) * (column[i] * scale);

@@ -65,24 +65,39 @@ cdef class Train:
     @staticmethod
     def from_arrays(list arrays not None, dtype):
         """A copy in `dtype` of arrays `(left, d, right)`."""
+        return Train.read(arrays, DTYPES.index(dtype), 0, 1)[0]
+
+    @staticmethod
+    def from_batch(list arrays not None, dtype):
+        """A train for each member of arrays `(members, left, d, right)`."""
+        return Train.read(arrays, DTYPES.index(dtype), 1, len(arrays[0]) if arrays else 1)
+
+    @staticmethod
+    cdef list read(list arrays, int kind, int batched, Py_ssize_t count):
         if not arrays:
             raise ValueError("a train needs one or more cores")
-        cdef Train train = Train.empty(DTYPES.index(dtype), len(arrays))
+        cdef int k, sites = len(arrays)
+        cdef list trains = [Train.empty(kind, sites) for _ in range(count)]
+        cdef Train train
         cdef Py_buffer view
-        cdef int k
-        for k in range(train.sites):
-            PyObject_GetBuffer(as_contiguous(arrays[k], DTYPES[train.kind]), &view, PyBUF_C_CONTIGUOUS)
+        cdef Py_ssize_t member, bond = 1
+        cdef Py_ssize_t* shape
+        for k, array in zip(range(sites), tuple(arrays)):
+            PyObject_GetBuffer(as_contiguous(array, DTYPES[kind]), &view, PyBUF_C_CONTIGUOUS)
             try:
-                if view.ndim != 3 or not view.len or view.shape[0] != train.rank[k]:
+                shape = view.shape + batched
+                if view.ndim != 3 + batched or not view.len or shape[0] != bond or (batched and view.shape[0] != count):
                     raise ValueError(f"core {k} is empty or does not fit the one before it")
-                if k == train.sites - 1 and view.shape[2] != 1:
+                bond = shape[2]
+                if k == sites - 1 and bond != 1:
                     raise ValueError("the last core's right bond must have size 1")
-                train.dim[k] = product_of(1, view.shape[1])
-                train.rank[k + 1] = product_of(1, view.shape[2])
-                memcpy(train.renew(k), view.buf, view.len)
+                for member in range(count):
+                    train = trains[member]
+                    train.dim[k], train.rank[k + 1] = product_of(1, shape[1]), product_of(1, bond)
+                    memcpy(train.renew(k), <char*>view.buf + member * train.bytes(k), train.bytes(k))
             finally:
                 PyBuffer_Release(&view)
-        return train
+        return trains
 
     @property
     def ranks(self):

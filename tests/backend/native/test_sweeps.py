@@ -110,6 +110,8 @@ def test_calls_out_of_order_or_with_the_wrong_objects_raise():
         lambda: sweeps.Sweep(None, 1e9),
         lambda: sweeps.Sweep(blank, 1e9),
         lambda: sweeps.norm(blank),
+        lambda: sweeps.Train.from_batch([np.ones((2, 1, 2, 1)), np.ones((3, 1, 2, 1))], DOUBLE),
+        lambda: sweeps.Train.from_batch([np.ones((0, 1, 2, 1))], DOUBLE),
         lambda: sweeps.inner(train, other),
         lambda: sweeps.direct_sum([], 1e9),
         lambda: sweeps.direct_sum([train, "text"], 1e9),
