@@ -17,7 +17,7 @@ from ..backend.precision import full_precision, has_float64
 from ..common.errors import LayoutError, LimitError, warn_accuracy
 from ..common.settings import settings
 from ..ir.route import check_same_array, route
-from ..ir.steps.apply import Apply
+from ..ir.steps.apply import OPERATOR_ERROR, Apply
 from ..ir.steps.base import Step, run_dense
 from ..ir.steps.oversized import overflow
 from ..trains.pytree import show_cores_to_ddp
@@ -32,7 +32,7 @@ from .diagnose import Diagnosis
 from .execute import Runner
 
 _NARROWED = "the program's constants were cast to a lower precision. Compile it again"
-_WELL_PAST = 2  # times tol: an input's error is known only roughly
+_WELL_PAST = 2  # times tol: the errors of an input and of an operator are known only roughly
 _REACHABLE = 10  # times a sweep's rounding error: the least tol that making a state can meet
 _UNCAST = 0.7  # of tol; the rest is for rounding a result to single precision
 _USEFUL = 0.01  # no cure is named that leaves a larger error
@@ -96,6 +96,8 @@ class Executable:
         judged = goal
         if not goal.insist and self._is_overestimate(result, goal):
             judged = replace(goal, tol=_OVERESTIMATE * goal.tol)
+        elif not goal.insist and result.cause == OPERATOR_ERROR:
+            judged = replace(goal, tol=_WELL_PAST * goal.tol)  # the estimate is a bound
         if not goal.tol or not (known := known_error(state)):
             return result.check(judged, "program")
         factor = worst(self.diagnosis.magnification(cores_of(state), result, known, goal.tol))

@@ -26,6 +26,7 @@ from ..tt.rounding import round_cores
 
 _LAST, _INHERITED = 0.9, 0.4  # shares of tol, in quadrature
 _GROWTH = 1.4  # how much a product with no cancellation magnifies its operator's error
+_BLAMED = 10  # times the operators' own error: about what perturbing them measures as a rule
 _ATTEMPTS = 3  # each aims just below what the last one found, so more seldom help
 _ERASED = (
     "the result is zero, but compression may have dropped what is below about 1e-13 of an "
@@ -98,7 +99,9 @@ class Runner:
         errors = in_quadrature(flow.own, np.stack([apart - np.inf, apart]))
         result.roundoff_error = np.hypot(*flow.relative(errors))
         result.capped |= flow.capped
-        result.add_error(self.error, OPERATOR_ERROR)
+        result.add_error(self.error)
+        if _BLAMED * self.error > worst(result.roundoff_error):
+            result.cause = OPERATOR_ERROR
         return result
 
     @cached_property

@@ -44,3 +44,12 @@ def test_a_long_power_is_squared_even_for_one_run():
     heat = (qtt.Circuit() + 0.25 * qtt.Derivative("x", 2)) ** 200_000
     assert qtt.compile(heat, X, runs=1).report.stages < 20
     assert_close(qtt.run(heat, qtt.State.delta(X, 3), tol=1e-7), np.full(256, 1 / 256), 2e-7)
+
+
+def test_a_long_smoothing_is_quiet_while_it_is_right_and_then_blames_the_power():
+    a, k = np.exp(np.sin(np.arange(4096) * np.pi / 2048)), np.fft.fftfreq(4096)
+    state, step = qtt.State.from_dense(a, tol=1e-14), qtt.Circuit() + 0.2 * qtt.Derivative("x", 2)
+    decay = np.exp(5000 * np.log1p(-0.8 * np.sin(np.pi * k) ** 2))
+    assert_close(qtt.run(step**5000, state), np.fft.ifft(decay * np.fft.fft(a)).real, 1e-10)
+    with pytest.warns(qtt.AccuracyWarning, match="high power"):
+        qtt.run(step**50_000, state)
