@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from .axis import Axis, small_factors
 
 _LARGEST_TOP = 7  # a top digit up to this base is cheaper than padding
-_LARGEST_FACTOR = 4096
+_LARGEST_FACTOR = 4096  # trial division up to this is quick, and a larger digit is of no use
 
 
 def _axis_with_low_digits(name: str, size: int, bases: Sequence[int]) -> Axis:

@@ -13,6 +13,7 @@ from .packed import Packed
 from .transforms import is_transformed, is_transforming, unwrap_values
 
 Array = NDArray[Any]
+EPS = 2.0**-52  # of double precision
 
 
 def norm_of(tensor: Tensor, dim: int | tuple[int, ...], keepdim: bool = False) -> Tensor:

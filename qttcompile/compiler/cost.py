@@ -19,8 +19,8 @@ from ..tt.permutation import Permutation, permutation_rank
 
 STAGE_SECONDS = 60e-6  # the Python around one sweep
 SITE_SECONDS = 2.5e-6  # one site of a sweep, however small
-PRODUCT_FLOPS = 50e9
-QR_FLOPS = 50e9
+PRODUCT_FLOPS = 50e9  # of matrix products
+QR_FLOPS = 50e9  # for a count of 8 * rows * columns * probes
 SVD_FLOPS = 3e9  # for a count of rows * columns * min(rows, columns) * 2
 TORCH_SITE_SECONDS = 250e-6  # one site of a sweep that torch runs, as a reordering is
 # Compiling, timed on stencils and wavelets: a product, each of its sites, and each entry.

@@ -9,7 +9,7 @@ from ..common.arguments import count
 from ..gates.gate import Gate, Power
 from ..ir.steps.base import Step, leaves, rank_of
 
-_ROWS = 40
+_ROWS = 40  # about one screen
 
 
 class Row(NamedTuple):

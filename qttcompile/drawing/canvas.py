@@ -16,7 +16,7 @@ BLUE, GREEN, AMBER, GREY = "#d6e6fa", "#d5f0dc", "#fde9c4", "#e9ecef"
 SIZE, SMALL, LEADING = 9.0, 7.5, 10.5  # of text, of notes, and from one note to the next
 _FONT = "DejaVu Sans Mono"  # Matplotlib ships it, so widths need no measuring
 _ADVANCE = 0.65  # a letter is 0.6 of the size wide, or a little more once rounded to pixels
-_MARGIN = 12
+_MARGIN = 12  # points
 
 
 def clip(text: str, length: int = 28) -> str:

@@ -9,7 +9,7 @@ from ..gates.predicates import Controlled
 from .canvas import Canvas, shorten
 from .wires import Column, Wires
 
-_COLUMNS = 36
+_COLUMNS = 36  # more would not fit a page, and are folded
 
 
 class Item(NamedTuple):

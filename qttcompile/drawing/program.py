@@ -12,7 +12,7 @@ from ..runtime.program import Program, executable_of
 from .canvas import AMBER, BLUE, GREEN, Canvas, clip, shorten, sizes_text
 from .wires import Column, Wires
 
-_COLUMNS = 15
+_COLUMNS = 15  # more would not fit a page, and are folded
 
 
 def draw_program(canvas: Canvas, program: Program) -> str:

@@ -7,7 +7,7 @@ from ..trains.mpo import MPO, core_digits
 from ..trains.state import State, batch_shape
 from .canvas import BLUE, FAINT, GREEN, LEADING, SMALL, Canvas, fold, shorten, sizes_text, width_of
 
-_NODES, _RADIUS, _LEG = 16, 8, 22
+_NODES, _RADIUS, _LEG = 16, 8, 22  # the cores that fit a page, and two lengths in points
 
 
 def draw_train(canvas: Canvas, train: State | MPO) -> str:

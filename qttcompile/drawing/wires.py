@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .canvas import BLUE, FAINT, GREY, LEADING, SMALL, Canvas, clip, fold, width_of
 
-_WIDTH, _GAP, _ROWS = 700, 12, 15
+_WIDTH, _GAP, _ROWS = 700, 12, 15  # two lengths in points, and the wires that fit a page
 
 
 class Column(NamedTuple):

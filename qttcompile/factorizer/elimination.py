@@ -14,8 +14,8 @@ Row = tuple[tuple[int, Number], ...]  # sparse: (column, entry), by rising colum
 Spanned = tuple[list[Row], dict[Row, Row]]  # a basis, and other rows as combinations of it
 
 _DENOMINATOR = 64  # clearing larger ones would make the entries too large to add accurately
-_EXCHANGES = 16
-_GRAM = 4096
+_EXCHANGES = 16  # of basis rows to shrink denominators; each costs an elimination
+_GRAM = 4096  # rows; a Gram matrix of more would take over 128 MB
 
 
 class _Fractional(Exception):

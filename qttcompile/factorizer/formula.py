@@ -9,7 +9,8 @@ import numpy as np
 from ..axes.axis import Axes, Digit, digit_weights, find_axis, find_digit, padded_size
 from ..common.errors import InputError
 from ..common.settings import check_limit
-from .predicate import Form, Predicate, Remainder, node_of
+from .forms import Form, Remainder
+from .predicate import Predicate, node_of
 
 # True, False, an atom's number, or (connective, operands...).
 Formula = bool | int | tuple[Any, ...]

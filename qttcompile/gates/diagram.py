@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 from itertools import groupby
 
 Column = tuple[str, Collection[str] | None]  # a label, and the axes it is on; None for all
-_WIDTH, _COLUMNS = 80, 120
+_WIDTH, _COLUMNS = 80, 120  # a terminal's width, and the gates that fill about a screen
 
 
 def diagram(columns: Sequence[Column]) -> str:

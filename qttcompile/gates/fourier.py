@@ -15,7 +15,7 @@ import torch
 from ..axes.axis import Axes, Axis, is_padded, padded_size
 from ..axes.layout import Layout, digit_places, make_layout, named_axes, relabel, site_dims
 from ..axes.placement import sort_digits
-from ..backend.arrays import Array, from_numpy
+from ..backend.arrays import EPS, Array, from_numpy
 from ..common.arguments import option
 from ..common.errors import LimitError
 from ..common.repeats import map_distinct
@@ -23,7 +23,7 @@ from ..common.settings import check_limit
 from ..ir.graph import Support
 from ..ir.local import chain_operator
 from ..ir.route import moves, refactored, route
-from ..ir.steps.apply import EPS, Apply
+from ..ir.steps.apply import Apply
 from ..ir.steps.base import Lowered, Step
 from ..tt.operators import identity
 from .gate import Circuit, Context, Gate, Merged
@@ -32,7 +32,7 @@ from .values import axis_names
 
 _NODES = 16  # the centred phase turns by at most π, which this many resolve to 1e-15
 _LEAST_RANK = 6  # a narrower operator saves little, and is off by more than 1e-3
-_LARGEST_PADDED = 4096
+_LARGEST_PADDED = 4096  # its dense matrix takes a quarter of a gigabyte
 _POWERS = {"backward": 0.0, "ortho": -0.5, "forward": -1.0}
 
 

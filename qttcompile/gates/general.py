@@ -19,7 +19,7 @@ from ..axes.layout import (
     restrict,
     site_dims,
 )
-from ..backend.arrays import Array, to_numpy
+from ..backend.arrays import EPS, Array, to_numpy
 from ..common.arguments import sequence
 from ..common.errors import InputError, InputTypeError, LayoutError
 from ..factorizer.factorizer import in_range
@@ -29,7 +29,6 @@ from ..ir.local import SMALL_SITE, chain_operator, matrix_operator
 from ..ir.masks import has_padding
 from ..ir.relation import plain, primed_digit, relation, replace_axes
 from ..ir.route import route
-from ..ir.steps.apply import EPS
 from ..ir.steps.base import Lowered
 from ..ir.weights import matrix_structure, weigh_by_array, weigh_by_train
 from ..ir.wiring import Slot, build_structure

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..backend.arrays import Array, from_numpy, to_numpy
+from ..backend.arrays import EPS, Array, from_numpy, to_numpy
 from ..common.repeats import map_distinct
 from ..common.settings import check_limit
 from ..tt import operators
@@ -17,7 +17,7 @@ from ..tt.cores import Cores
 from ..tt.permutation import regrouping
 from ..tt.permute import permute
 from .narrow import suits_a_sweep, sweep_product
-from .steps.apply import EPS, Apply, active_sites
+from .steps.apply import Apply, active_sites
 from .steps.base import Step
 
 _UNSOUND = 1e-12  # an error of compression that is a hundredth of the default tol

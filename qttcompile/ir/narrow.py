@@ -12,9 +12,7 @@ from ..tt import operators
 from ..tt.budget import Truncation, worst
 from .steps.apply import Apply, active_sites
 
-SWEEP_TOL = (
-    6e-15  # three times the rounding error of a sweep, which would otherwise be kept as rank
-)
+SWEEP_TOL = 6e-15  # three times a sweep's rounding error, which would otherwise be kept as rank
 WIDEST = 5  # log2 of the Frobenius norm over the operator norm: a thousand directions
 _LEAST_RANK = 256  # a product of lower rank is formed and compressed about as quickly
 _LARGEST_SITE = 8  # a site of the sweep has the square of this

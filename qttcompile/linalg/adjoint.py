@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import torch
 
-from ..backend.arrays import is_tracked, with_complex
+from ..backend.arrays import EPS, is_tracked, with_complex
 from ..common.errors import warn_accuracy
 from ..ir.masks import zero_padding
 from ..runtime.entry import compile
@@ -20,7 +20,7 @@ from ..tt.measure import norm
 from ..tt.rounding import round_cores
 from .operator import LinearOperator, sum_of
 from .results import Attempt, Result, host_members, round_result, solver_tol, solving, weights_of
-from .vectors import EPS, FINEST, Vector
+from .vectors import FINEST, Vector
 
 _SLACK = 1000  # times tol: a gradient is used for a step, so it may be this much rougher
 Solver = Callable[[LinearOperator, Vector, float], Attempt]

@@ -13,18 +13,18 @@ import scipy.linalg
 import scipy.sparse.linalg as sparse
 
 from ..axes.layout import Layout
-from ..backend.arrays import Array, from_numpy, to_numpy
+from ..backend.arrays import EPS, Array, from_numpy, to_numpy
 from ..common.progress import progress
 from ..gates.stencils.cores import side_by_side
 from ..ir.masks import has_padding, support
 from ..tt import operators
 from ..tt.budget import Truncation, tail_weights
 from ..tt.rounding import round_cores
-from .vectors import EPS, FINEST, Map, Space, Vector, inner
+from .vectors import FINEST, Map, Space, Vector, inner
 
 _DIRECT = 1500  # unknowns of a local system, up to which factorizing it beats iterating
 _DIRECT_EIGEN = 400  # the same for eigenvalues, whose factorization costs ten times more
-_MOST_SWEEPS = 40
+_MOST_SWEEPS = 40  # a backstop, after which the solver warns
 _PATIENCE = 4  # sweeps without progress; the first few only gather ranks
 _FINEST = 1e-15  # an SVD of one core can cut finer than a product can
 _LANCZOS = 12  # blocks for one core; more gain little before the next core has moved

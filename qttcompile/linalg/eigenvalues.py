@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..axes.axis import Axis
 from ..axes.layout import Layout, as_layout
-from ..backend.arrays import Array, from_numpy, to_device
+from ..backend.arrays import EPS, Array, from_numpy, to_device
 from ..backend.precision import full_precision
 from ..common.arguments import integer
 from ..common.errors import InputError, warn_accuracy
@@ -41,7 +41,7 @@ from .results import (
 from .separable import split_floor
 from .starts import point_starts, rough_start, smooth_start, stencil_starts
 from .stencil import Stencil
-from .vectors import EPS, FINEST, Vector, real_part
+from .vectors import FINEST, Vector, real_part
 
 _ASYMMETRY = 1e-9  # more than rounding and the default truncation leave
 _MOST_VALUES = 64  # the work grows with the cube of their number

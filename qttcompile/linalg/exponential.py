@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ..backend.arrays import Array, to_numpy
+from ..backend.arrays import EPS, Array, to_numpy
 from ..backend.inputs import as_tensor
 from ..backend.precision import full_precision
 from ..common.errors import InputError, LayoutError
@@ -39,7 +39,7 @@ from .results import (
 from .splitting import exponentiate, largest_value, split_flow
 from .stencil import Stencil
 from .systems import solve_vector
-from .vectors import EPS, FINEST, Vector, until_relative
+from .vectors import FINEST, Vector, until_relative
 
 _OVERFLOW = 700  # e-folds that a double holds
 _POLE = 10  # of the resolvent whose Krylov space holds exp(-x), near the best (van den Eshof, 2006)

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.fft
 from numpy.polynomial import chebyshev
 
-from ..backend.arrays import Array
+from ..backend.arrays import EPS, Array
 from ..common.progress import progress
 from ..gates.stencils.definite import is_positive
 from ..gates.stencils.rational import exact
 from .stencil import Stencil
-from .vectors import EPS, Map, Space, Vector
+from .vectors import Map, Space, Vector
 
 _RATE = -math.log(math.sqrt(2) - 1)  # e-folds for each degree, at the best pole (Andersson, 1981)
 _NODES = 96  # for Chebyshev coefficients, which reach rounding error by degree 50

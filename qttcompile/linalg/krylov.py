@@ -6,13 +6,13 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from ..backend.arrays import Array
+from ..backend.arrays import EPS, Array
 from ..common.progress import progress
-from .vectors import EPS, FINEST, Method, Space, Vector, inner, total
+from .vectors import FINEST, Method, Space, Vector, inner, total
 
 _LONGEST = 48  # vectors in a basis; each new one costs a sweep for every old one
-_MOST_CYCLES = 12
-_MOST_SUBSTEPS = 200
+_MOST_CYCLES = 12  # restarts of GMRES; a backstop, after which the solver warns
+_MOST_SUBSTEPS = 200  # of an exponential; more would take minutes
 
 
 class Arnoldi:

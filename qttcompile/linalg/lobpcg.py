@@ -11,11 +11,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.linalg
 
-from ..backend.arrays import Array
+from ..backend.arrays import EPS, Array
 from ..common.progress import progress
-from .vectors import EPS, FINEST, Space, Vector, inner
+from .vectors import FINEST, Space, Vector, inner
 
-_MOST_ITERATIONS = 1000
+_MOST_ITERATIONS = 1000  # a backstop, after which the solver warns
 _PATIENCE = 40  # iterations in which the error must halve
 _FALLING = 0.1  # or else the values must fall by this share of it
 _DEPENDENT = 1e-3  # of the Gram matrix's largest eigenvalue; less would magnify truncation too much

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..axes.layout import Layout
-from ..backend.arrays import epsilon, is_tracked, to_device, with_complex
+from ..backend.arrays import EPS, epsilon, is_tracked, to_device, with_complex
 from ..backend.threads import one_host_thread
 from ..common.errors import InputError, warn_accuracy
 from ..gates.gate import Gate
@@ -29,11 +29,10 @@ from ..tt.measure import log_norm
 from ..tt.rounding import round_cores
 from ..tt.scaling import balance
 from .operator import LinearOperator
-from .vectors import EPS, FINEST, Space, Vector, promote, real_part
+from .vectors import FINEST, Space, Vector, promote, real_part
 
-SOLVER_SHARE = (
-    0.5  # of tol; the last rounding gets some of the rest, and single entries need a margin
-)
+# Of tol. The last rounding gets some of the rest, and single entries need a margin.
+SOLVER_SHARE = 0.5
 SMALL = 512  # points up to which LAPACK on the dense matrix is the quickest method
 LARGEST_DENSE = 2048  # and up to which it is the last resort, at some seconds
 PRECISION = "tol is too near what double precision allows for this problem. Raise tol"

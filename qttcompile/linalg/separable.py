@@ -6,11 +6,11 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..backend.arrays import Array
+from ..backend.arrays import EPS, Array
 from ..common.progress import progress
 from .flows import flow
 from .stencil import Stencil
-from .vectors import EPS, FINEST, Space, Vector, total, until_relative
+from .vectors import FINEST, Space, Vector, total, until_relative
 
 _MOST_CYCLES = 40  # of ADI on a nonsymmetric sum; more would mean that it is hardly damped
 _MOST_HALVINGS = 4  # of the quadrature's step, each of which doubles the work

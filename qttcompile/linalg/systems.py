@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from ..axes.layout import axis_sizes
+from ..backend.arrays import EPS
 from ..backend.precision import full_precision
 from ..common.errors import LayoutError, QTTError
 from ..trains.base import check_states
@@ -31,7 +32,7 @@ from .results import (
     solving,
 )
 from .structured import CONSISTENT, inconsistent, is_quick, structured_attempts
-from .vectors import EPS, FINEST, Map, Vector
+from .vectors import FINEST, Map, Vector
 
 _CONDITION = (
     "the operator is too ill-conditioned or singular for double precision, so a small residual "

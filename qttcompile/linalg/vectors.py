@@ -24,7 +24,6 @@ from ..tt.budget import Approximation, Truncation
 from ..tt.cores import Cores, cast_cores, dtype_of, ranks_of
 from ..tt.rounding import round_cores
 
-EPS = 2.0**-52
 FINEST = 2e-14  # a finer truncation would spend ranks on rounding error
 _COARSEST = 0.03  # a coarser one could lose the direction of a vector
 _WORKING_RANK = 256  # without max_rank; a sweep takes about a second from here

@@ -22,7 +22,7 @@ from ..trains.state import State
 from .executable import Executable
 from .program import Program
 
-_CACHED_PROGRAMS, _CACHED_ENTRIES = 32, 2**25
+_CACHED_PROGRAMS, _CACHED_ENTRIES = 32, 2**25  # a quarter of a gigabyte in double precision
 _programs: OrderedDict[Hashable, "_Cached"] = OrderedDict()
 _lock = threading.Lock()
 # A circuit that has come back this often is compiled again, for this many runs. So is at once one

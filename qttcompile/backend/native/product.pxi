@@ -19,7 +19,7 @@ cdef struct Choice:  # of a basis for one bond
 
 cdef int first_count(int rank) noexcept nogil:
     """Probes to draw at once for a state of this rank. A later round costs little more."""
-    return min(rank + 4, 16 + 2 * rank // 5)
+    return min(rank + 4, 16 + rank // 2)
 
 
 cdef int choose_rank(scalar* packed, int rows, int count, int width, double allowed, Choice* choice,

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...backend.arrays import Array, from_numpy, to_device, to_numpy, with_complex
+from ...backend.arrays import EPS, Array, from_numpy, to_device, to_numpy, with_complex
 from ...backend.inputs import check_cores
 from ...backend.packed import numpy_dtype, pack
 from ...common.repeats import map_distinct
@@ -28,7 +28,6 @@ from ...tt.operator_norm import operator_norm
 from .base import Nullable, Record, Step, Writer, require
 from .product import Product
 
-EPS = 2.0**-52
 OPERATOR_ERROR = (
     "compiling has changed the operator by this much: by merging gates that are not exactly each "
     "other's inverses, or by rounding over a high power. Compile with optimize=False, or raise tol"

@@ -21,7 +21,7 @@ from .probes import UNITS, probe_width
 from .qlp import SLOW_DECAY, coarse_error
 from .randomized import FINAL_SHARE, SPARE_PROBES, sketch_allowance, sketch_cap
 
-_NO_CAP = 2**30
+_NO_CAP = 2**30  # a rank that is never reached, and fits C's int
 
 
 class FixedOperator(list[Tensor | None]):

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...backend import native
-from ...backend.arrays import Array, from_numpy, is_tracked, to_numpy
+from ...backend.arrays import EPS, Array, from_numpy, is_tracked, to_numpy
 from ...backend.packed import is_native
 from ...backend.pivoted import PivotedQR, lapack, pivoted_lu
 from ...backend.threads import one_host_thread
@@ -25,7 +25,6 @@ from .spot_check import SHORT, spot_check
 
 DEPENDENT = 1.5e-14  # what rounding may leave of an exact dependence, over a long train
 DRIFT = 100  # times that, a result is wrong
-_EPS = 2.0**-52
 _WORTH = 0.8  # elimination rounds, so it must shrink the cores at least this much
 Factor = Callable[[Array, float], tuple[Array, Array]]
 
@@ -72,7 +71,7 @@ def _select_columns(scaled: Array, tol: float) -> tuple[Array, Array]:
     factors, rows = pivoted_lu(scaled[:, kept])
     unswapped = np.arange(rank, dtype=np.int32)
     mix = lapack("getrs", scaled.dtype)(factors, unswapped, scaled[rows])[0]
-    mix[np.abs(mix) < 2 * _EPS] = 0
+    mix[np.abs(mix) < 2 * EPS] = 0
     mix[:, kept] = np.eye(rank)
     return kept, mix
 
@@ -122,7 +121,7 @@ def _multiply(first: Array, second: Array) -> Array:
     """The product, with sums that cancel to rounding error made zero, or they look independent."""
     result: Array = first @ second
     if len(second) > 1:
-        result[np.abs(result) < 4 * _EPS * (np.abs(first) @ np.abs(second))] = 0
+        result[np.abs(result) < 4 * EPS * (np.abs(first) @ np.abs(second))] = 0
     return result
 
 
