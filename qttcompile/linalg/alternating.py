@@ -5,6 +5,7 @@ from stalling (Dolgov and Savostyanov, arXiv:1301.6068). Several eigenvectors sh
 the one being solved for.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -28,6 +29,9 @@ _MOST_SWEEPS = 40  # a backstop, after which the solver warns
 _PATIENCE = 4  # sweeps without progress; the first few only gather ranks
 _FINEST = 1e-15  # an SVD of one core can cut finer than a product can
 _LANCZOS = 12  # blocks for one core; more gain little before the next core has moved
+# They gain little on values this far below the operator's norm, as a difference operator's are. A
+# factorization then takes over, up to a size at which it takes about a second.
+_STIFF, _DIRECT_STIFF = 0.02, 4000
 Estimate = Callable[[Array, Array], float]  # the relative error, from values and residuals
 
 
@@ -207,7 +211,11 @@ def dmrg(
             matrix = local.matrix()
             wanted = (0, min(count, local.size) - 1)
             return np.asarray(scipy.linalg.eigh(matrix, subset_by_index=wanted)[1])
-        return _block_lanczos(local, start)
+        found = _block_lanczos(local, start)
+        least, residual = _rayleigh(local, found)
+        if abs(least) < _STIFF * norm and local.size <= _DIRECT_STIFF and residual > FINEST * norm:
+            return _block_lanczos(local, found, _resolvent(local, least, residual))
+        return found
 
     vectors, best, stalled = starts, math.inf, 0
     guide = Vector.of(space.exact_sum(hints))
@@ -231,12 +239,32 @@ def dmrg(
     return values, vectors, sizes
 
 
-def _block_lanczos(local: Local, start: Array) -> Array:
-    """The least Ritz vectors in a short block Krylov space."""
+def _rayleigh(local: Local, block: Array) -> tuple[float, float]:
+    """The least Ritz value of an orthonormal `block`, and the norm of all the residuals."""
+    small = block.conj().T @ (image := local(block))
+    return float(np.linalg.eigvalsh(small)[0]), float(np.linalg.norm(image - block @ small))
+
+
+def _resolvent(local: Local, least: float, below: float) -> Callable[[Array], Array]:
+    """The inverse of the operator less a shift that lies just under its spectrum."""
+    matrix = local.matrix()
+    while True:
+        try:
+            factor = scipy.linalg.cho_factor(matrix - (least - below) * np.eye(local.size))
+        except scipy.linalg.LinAlgError:
+            below *= 10
+        else:
+            return functools.partial(scipy.linalg.cho_solve, factor, check_finite=False)
+
+
+def _block_lanczos(
+    local: Local, start: Array, inverse: Callable[[Array], Array] | None = None
+) -> Array:
+    """The least Ritz vectors in a short block Krylov space, of the operator or of `inverse`."""
     basis = np.linalg.qr(start.astype(np.result_type(start, local.dtype)))[0]
     images, count = local(basis), start.shape[1]
     for _ in range(min(_LANCZOS, local.size // count - 1)):
-        new = images[:, -count:]
+        new = inverse(basis[:, -count:]) if inverse else images[:, -count:]
         for _ in range(3):  # a converged vector leaves only rounding error to orthogonalize
             new = np.linalg.qr(new - basis @ (basis.conj().T @ new))[0]
         basis, images = np.hstack([basis, new]), np.hstack([images, local(new)])

@@ -22,7 +22,7 @@ from ..ir.steps.base import Step, run_dense
 from ..ir.steps.oversized import overflow
 from ..trains.pytree import show_cores_to_ddp
 from ..trains.state import State, make_state
-from ..trains.train import cores_of, inherit, known_error
+from ..trains.train import cores_of, inherit, known_error, note_truncation
 from ..tt.budget import Approximation, Truncation, in_single, sweep_roundoff, worst
 from ..tt.cores import cast_cores, device_of, dtype_of, fit_sites
 from ..tt.scaling import balance
@@ -72,9 +72,8 @@ class Executable:
             result = in_single(self.runner(cast_cores(cores, wide), goal.leaving(_UNCAST, 0.0)))
         result.cores = fit_sites(result.cores, site_dims(self.out_layout))
         self._note_precision(result)
-        return inherit(
-            make_state(result.cores, self.out_layout, self._check(state, result, goal)), state
-        )
+        found = make_state(result.cores, self.out_layout, self._check(state, result, goal))
+        return inherit(note_truncation(found, result), state)
 
     def _dtype_for(self, dtype: torch.dtype, device: torch.device) -> torch.dtype:
         """Double precision, if single lacks the range for an operator's entries."""

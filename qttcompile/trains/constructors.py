@@ -12,6 +12,7 @@ from ..cross.interpolate import cross_interpolate
 from . import analytic, construct
 from .base import StateBase
 from .frequencies import frequencies
+from .train import note_truncation
 
 Domain = Mapping[str, tuple[float, float]] | None
 
@@ -48,7 +49,8 @@ class Constructors(StateBase):
             (2, 2, 2)
         """
         result, where, goal = construct.from_dense(array, layout, tol, max_rank)
-        return cls._new(result.cores, where, result.check(goal, "State.from_dense"))
+        state = cls._new(result.cores, where, result.check(goal, "State.from_dense"))
+        return note_truncation(state, result)
 
     @classmethod
     @full_precision

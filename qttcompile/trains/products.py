@@ -23,7 +23,7 @@ from .align import broadcast, joint_layout, mask_axes, promote, to_layout
 from .base import S, check_states, derive
 from .factors import multiply_rounded
 from .reductions import absorb_sites
-from .train import cores_of, inherit
+from .train import cores_of, inherit, note_truncation
 
 
 @full_precision
@@ -58,7 +58,8 @@ def multiply(a: S, b: S, tol: float | None = None, max_rank: int | None = None) 
         return multiply_rounded(cores, cast_cores(cores_of(second), dtype_of(cores)), part)
 
     result = despite_drift(compute, cores_of(first), goal)
-    return inherit(derive(first, result.cores, error=result.check(goal, "multiply")), second)
+    found = derive(first, result.cores, error=result.check(goal, "multiply"))
+    return inherit(note_truncation(found, result), second)
 
 
 def digit_indices(digits: Sequence[Digit], layout: Layout, *legs: Site) -> list[Array]:

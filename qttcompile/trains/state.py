@@ -30,7 +30,7 @@ from .protocols import Protocols
 from .reductions import Reductions
 from .search import Search
 from .shapes import Shapes
-from .train import cores_of, inherit, with_cores
+from .train import cores_of, inherit, note_truncation, with_cores
 
 __all__ = ["State", "batch_shape", "make_state"]
 
@@ -209,7 +209,8 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
         """
         goal = Truncation.of(tol, max_rank, self.dtype)
         result = despite_drift(round_cores, self._cores, goal)
-        return inherit(make_state(result.cores, self._layout, result.check(goal, "round")), self)
+        rounded = make_state(result.cores, self._layout, result.check(goal, "round"))
+        return inherit(note_truncation(rounded, result), self)
 
     @full_precision
     def reorder(self, layout: Layout | Axis) -> State:

@@ -14,7 +14,7 @@ from ..backend.inputs import DTYPES
 from ..backend.packed import Packed
 from ..backend.precision import probe_conversion
 from ..common.errors import InputError
-from ..tt.budget import worst
+from ..tt.budget import Approximation, sweep_roundoff, worst
 from ..tt.cores import Cores, device_of, dtype_of, ranks_of
 from ..tt.measure import rough_log_norm
 from ..tt.scaling import narrow
@@ -143,6 +143,18 @@ def known_error(train: Train) -> float:
     if own <= 4 * len(train._cores) * epsilon(dtype_of(train._cores)):
         return train._inherited
     return max(own, train._inherited)
+
+
+def note_truncation(train: T, result: Approximation) -> T:
+    """`train` itself, which is now known to be off by what `result` has cut.
+
+    In single precision the default `tol` is so near rounding that `known_error` would miss that.
+    """
+    cut, dtype = result.truncation_error, dtype_of(train._cores)
+    if epsilon(dtype) > 1e-10 and not isinstance(cut, Tensor):
+        shows = worst(cut) > sweep_roundoff(dtype, len(train._cores))
+        train._inherited = max(train._inherited, worst(cut) * shows)
+    return train
 
 
 def inherit(train: T, *sources: Train) -> T:

@@ -196,3 +196,13 @@ def test_bad_input():
         eigsh(D2, X, 91)
     with pytest.raises(ValueError, match="no gradient"):
         eigsh(qtt.Convolve("x", torch.nn.Parameter(torch.ones(3)), "same"), X)
+
+
+@pytest.mark.parametrize("size", [2500, 4096])
+def test_several_modes_of_diffusion_with_a_varying_coefficient(size):
+    a = 2 + np.cos(np.arange(size) / size)
+    back, forth = (qtt.Circuit() - qtt.Shift("x", by, "zero") for by in (1, -1))
+    flux = forth @ qtt.Multiply(qtt.State.from_dense(a, tol=1e-14)) @ back
+    expected = scipy.linalg.eigvalsh_tridiagonal(a + np.append(a[1:], 0), -a[1:], "i", (0, 2))
+    values, _ = qtt.linalg.eigsh(flux, qtt.Axis("x", size), k=3, tol=1e-6)
+    assert np.linalg.norm(values.numpy() - expected) < 1e-6 * np.linalg.norm(expected)

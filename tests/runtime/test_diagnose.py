@@ -1,6 +1,7 @@
 """A result is within `tol` or warns, a warning is true, and its cure cures."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -116,3 +117,13 @@ def test_rounding_error_that_an_unstable_filter_has_grown_is_no_true_zero(dtype)
     taps = qtt.State.from_dense(np.pad([1, -1.2], (0, 254)), tol=0).to(dtype)
     with pytest.warns(qtt.AccuracyWarning, match="cancellation"):
         qtt.run(qtt.Filter("x", 1, [1, -1.2]), taps)
+
+
+def test_a_truncation_near_single_precisions_rounding_is_remembered():
+    rng, stiff = np.random.default_rng(0), qtt.Circuit() - 1e4 * qtt.Derivative("x", 2)
+    for a in rng.normal(size=(6, 1024)).astype(np.float32):
+        smooth = qtt.run(stiff.inverse(), qtt.State.from_dense(a, tol=0))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            back = qtt.run(stiff, smooth, tol=1e-3)
+        assert caught or np.linalg.norm(back.to_dense().numpy() - a) < 2e-3 * np.linalg.norm(a)
