@@ -259,6 +259,9 @@ class Scale(Builtin):
     def __init__(self, factor: complex) -> None:
         self._set(factor=factor)
 
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return Support(scalar=True)
+
     def _out_axes_(self, axes: Axes) -> Axes:
         return axes
 

@@ -37,6 +37,7 @@ class Support(NamedTuple):
     controls: Sequence[Wire] = ()  # what it only reads, so that it is diagonal there
     family: str = ""  # a name shared by gates that all commute with one another
     rebases: bool = False  # it splits axes into digits anew, and forgets how they were split
+    scalar: bool = False  # it only multiplies by a number, so any gate with targets may pass it
 
     @property
     def names(self) -> Sequence[str] | None:
@@ -102,6 +103,8 @@ class Node(NamedTuple, Generic[G]):
         """Whether the two may change places."""
         if not self.wires & other.wires & (self.targets | other.targets):
             return True
+        if self.support.scalar or other.support.scalar:
+            return self.support.targets is not None or other.support.targets is not None
         return bool(self.support.family) and self.support.family == other.support.family
 
 

@@ -28,6 +28,9 @@ _LAST, _INHERITED = 0.9, 0.4  # shares of tol, in quadrature
 _GROWTH = 1.4  # how much a product with no cancellation magnifies its operator's error
 _BLAMED = 10  # times the operators' own error: about what perturbing them measures as a rule
 _ATTEMPTS = 3  # each aims just below what the last one found, so more seldom help
+# Two runs may agree by luck, by up to this factor where a later step smooths their errors. So a
+# near miss is measured again, with each of these factors moved between neighbouring cores.
+_LUCK, _NUDGES = 16, (1.1, 1.3, 1.7)
 _ERASED = (
     "the result is zero, but compression may have dropped what is below about 1e-13 of an "
     "operator's largest entries. Unless zero is expected, compile with optimize=False"
@@ -87,16 +90,19 @@ class Runner:
         """Where the bound is no use, run twice, with other rounding errors, and compare."""
         last = Truncation(max(goal.tol / 20, finest.tol / 2), finest.max_rank)
         flow = self._run(Flow(cores, Truncation(0.0), finest), last)
-        with torch.no_grad():
-            pairs = len(cores) // 2 * 2
-            nudged = [core * 1.1 ** ((-1) ** k * (k < pairs)) for k, core in enumerate(cores)]
-            start = Flow(nudged, Truncation(0.0), replace(finest, tol=4 * finest.tol))
-            first, *rest = self._run(
-                start, last, perturb(self.steps, np.random.default_rng(0))
-            ).cores
-            apart = log_norm(direct_sum([flow.cores, [-first, *rest]]))
+        apart = np.array(-np.inf)
+        for seed, nudge in enumerate(_NUDGES):
+            with torch.no_grad():
+                pairs = len(cores) // 2 * 2
+                nudged = [core * nudge ** ((-1) ** k * (k < pairs)) for k, core in enumerate(cores)]
+                start = Flow(nudged, Truncation(0.0), replace(finest, tol=4 * finest.tol))
+                steps = perturb(self.steps, np.random.default_rng(seed))
+                first, *rest = self._run(start, last, steps).cores
+                apart = np.maximum(apart, log_norm(direct_sum([flow.cores, [-first, *rest]])))
+            errors = in_quadrature(flow.own, np.stack([apart - np.inf, apart]))
+            if not goal.tol / _LUCK < worst(np.hypot(*flow.relative(errors))) <= goal.tol:
+                break
         result = round_cores(flow.cores, Truncation(_LAST * goal.tol, goal.max_rank))
-        errors = in_quadrature(flow.own, np.stack([apart - np.inf, apart]))
         result.roundoff_error = np.hypot(*flow.relative(errors))
         result.capped |= flow.capped
         result.add_error(self.error)

@@ -33,7 +33,7 @@ def _may_merge(graph: Graph[Gate], number: int) -> bool:
 
 def _merge_nodes(earlier: Node[Gate], node: Node[Gate]) -> tuple[Found, Axes]:
     """`merge_pair` on the axes that the two would have side by side, and those axes."""
-    axes = earlier.before
+    axes = node.before if earlier.support.scalar else earlier.before
     if (names := earlier.support.names) is not None:
         axes = {**node.before, **{name: axes[name] for name in names}}
     return merge_pair(earlier.gate, node.gate, axes), axes

@@ -36,3 +36,19 @@ def test_a_shift_joins_a_circular_convolution_of_any_dilation(rng):
         program = qtt.compile(circuit, qtt.Axis("x", 96))
         assert sum(node["gate"] is not None for node in program.graph.nodes.values()) == 1
         assert_close(program(qtt.State.from_dense(array)), expected)
+
+
+def test_gates_merge_across_a_constant_factor():
+    x, w = qtt.Axis("x", 2**40), 2 * np.pi
+    first, second = (qtt.Derivative("x", order, 2.0**-40) for order in (1, 2))
+    smooth = (qtt.Circuit() - 1e-6 * second).inverse()
+    result = (smooth @ (-2 * first))(qtt.State.sin(x, w, domain={"x": (0, 1)}))
+    assert np.isclose(float(result[0]), -2 * w / (1 + 1e-6 * w**2), rtol=1e-9, atol=0)
+    there = qtt.Fourier("x")
+    assert qtt.compile(qtt.Circuit(3 * there, 2 * there.inverse()), x).report.max_rank == 1
+
+
+def test_no_factor_passes_an_assignment(rng):
+    array, shift = rng.random(8), qtt.Shift("x", 1)
+    expected = 3 * np.roll(np.r_[5, 2 * np.roll(array, 1)[1:]], 1)
+    assert_close(qtt.Circuit(2 * shift, qtt.Assign(5, x=0), 3 * shift)(array), expected)
