@@ -239,6 +239,20 @@ def dmrg(
     return values, vectors, sizes
 
 
+def mirrored_dmrg(
+    space: Space, mpo: list[Array], norm: float, starts: list[Vector], hints: list[Vector],
+    errors_of: Estimate, tol: float,
+) -> tuple[Array, list[Vector], Array]:  # fmt: skip
+    """`dmrg`, with sweeps from right to left."""
+
+    def flip(vectors: list[Vector]) -> list[Vector]:
+        return [Vector.of([c.transpose(0, 2).contiguous() for c in v.cores][::-1]) for v in vectors]
+
+    turned = [core.swapaxes(0, 3) for core in reversed(mpo)]
+    values, vectors, sizes = dmrg(space, turned, norm, flip(starts), flip(hints), errors_of, tol)
+    return values, flip(vectors), sizes
+
+
 def _rayleigh(local: Local, block: Array) -> tuple[float, float]:
     """The least Ritz value of an orthonormal `block`, and the norm of all the residuals."""
     small = block.conj().T @ (image := local(block))

@@ -21,7 +21,7 @@ from ..gates.stencils.rational import exact, nearest
 from ..trains.base import check_states
 from ..trains.state import State
 from ..tt.budget import Truncation
-from .alternating import dmrg, pad_diagonal
+from .alternating import dmrg, mirrored_dmrg, pad_diagonal
 from .lobpcg import Spectrum, estimate, lobpcg, scale_of
 from .operator import Compiled, LinearOperator, as_circuit
 from .preconditioner import Preconditioner, Unpreconditioned
@@ -45,6 +45,8 @@ from .vectors import FINEST, Vector, real_part
 
 _ASYMMETRY = 1e-9  # more than rounding and the default truncation leave
 _MOST_VALUES = 64  # the work grows with the cube of their number
+_SYMMETRIC = 16  # waves and product states have ranks up to this, at which a run is cheap
+_RUNS = 5  # about one in twenty is held by a symmetry
 _STALLED = (
     "the iteration did not converge. Lower a very high wall in the potential, or raise tol. Write "
     "derivatives on a fine grid as a sum of Derivative gates with constant factors"
@@ -104,9 +106,12 @@ def eigsh(
         system = LinearOperator(gate, layout, goal.max_rank)
         given = [] if guess is None else host_members(guess, system.layout, "eigsh: guess")
         starts = [vector for vector, _ in given[: count + 1] if vector.norm]
-        within, found = min(max(goal.tol, FINEST), 1e-3), []
+        within, found = min(max(goal.tol, FINEST), 1e-3), list[tuple[float, Spectrum]]()
         spacing = float(min(s.spacing for s in system.stencils)) if system.is_structured else 0.0
         for spectrum in _attempts(system, count, starts, within):
+            if any(_lies_above(spectrum, earlier, count) for _, earlier in found):
+                system.space.capped = False
+                continue
             scale = scale_of(spectrum.values, count, spacing)
             error = float(np.linalg.norm(spectrum.errors)) / scale
             found.append((error, spectrum))
@@ -124,6 +129,12 @@ def eigsh(
         )
     values = to_device(from_numpy(spectrum.values[:count]), like.dtype, like.device)
     return values, finish(results, like, True, Truncation(0.0), "eigsh")
+
+
+def _lies_above(spectrum: Spectrum, other: Spectrum, count: int) -> bool:
+    """Ritz values are upper bounds, so the higher ones have missed something."""
+    excess = spectrum.values[:count] - other.values[:count]
+    return bool(excess.sum() > 10 * np.linalg.norm(other.errors))
 
 
 def _unit_result(
@@ -229,9 +240,27 @@ def _general(system: LinearOperator, count: int, starts: list[Vector], tol: floa
 
     mpo = pad_diagonal(whole.mpo, system.layout, 4 * whole.norm)
     points = point_starts(system, whole.mpo, count + 1)
-    values, vectors, residuals = dmrg(
-        space, mpo, whole.norm or 1.0, starts, points, relative_error, 0.7 * tol
-    )
-    errors, angles = estimate(values, residuals, count)
-    found = [vector.unit().with_error(angle) for vector, angle in zip(vectors, angles)]
-    return Spectrum(values, found, np.hypot(errors, 2 * EPS * whole.norm))
+    # A sweep from the coarsest digit picks a wavenumber before it has seen the fine ones.
+    positions = [digit.position for site in system.layout.sites for digit in site]
+    mirror = sum(b - a for a, b in itertools.pairwise(positions) if abs(b - a) == 1) > 0
+
+    def sweeps(starts: list[Vector]) -> Spectrum:
+        values, vectors, residuals = (mirrored_dmrg if mirror else dmrg)(
+            space, mpo, whole.norm or 1.0, starts, points, relative_error, 0.7 * tol
+        )
+        errors, angles = estimate(values, residuals, count)
+        found = [vector.unit().with_error(angle) for vector, angle in zip(vectors, angles)]
+        return Spectrum(values, found, np.hypot(errors, 2 * EPS * whole.norm))
+
+    best = sweeps(starts)
+    if space.capped or max(vector.rank for vector in best.vectors) > _SYMMETRIC:
+        return best
+    # A symmetry can hold sweeps on an eigenvector that is not the least, so two runs must agree.
+    for run in range(1, _RUNS):
+        other = sweeps([rough_start(system, run * len(starts) + j) for j in range(len(starts))])
+        space.capped = False
+        apart = abs(other.values - best.values)[:count]
+        if np.linalg.norm(apart) <= tol * scale_of(best.values, count) + 2 * sum(best.errors):
+            return min(best, other, key=lambda spectrum: spectrum.errors.sum())
+        best = min(best, other, key=lambda spectrum: spectrum.values[:count].sum())
+    return best._replace(errors=np.hypot(best.errors, apart))

@@ -214,6 +214,10 @@ class _Iteration:
         # Truncation errors spread over all bonds, so little of them lies along any one vector.
         unseen = 0.2 * apart * math.hypot(image.error, self.values[j] * vector.error)
         own = math.hypot(probe.image.error, self.values[j] * probe.vector.error) / abs(overlap)
+        # After few iterations the pair's own errors are less than the probe's.
+        bound = math.hypot(image.error, self.values[j] * vector.error)
+        if bound < math.hypot(unseen, own):
+            return 0.0, math.hypot(bound, 4 * EPS * self.values[j])
         return seen, math.hypot(unseen, own, 4 * EPS * self.values[j])
 
 

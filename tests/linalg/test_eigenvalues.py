@@ -206,3 +206,19 @@ def test_several_modes_of_diffusion_with_a_varying_coefficient(size):
     expected = scipy.linalg.eigvalsh_tridiagonal(a + np.append(a[1:], 0), -a[1:], "i", (0, 2))
     values, _ = qtt.linalg.eigsh(flux, qtt.Axis("x", size), k=3, tol=1e-6)
     assert np.linalg.norm(values.numpy() - expected) < 1e-6 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("k", [1, 3])
+def test_a_periodic_mpo_gives_its_least_wavenumbers_and_no_others(k):
+    layout = qtt.Layout.serial(qtt.Axis("x", 1024), qtt.Axis("y", 3))
+    second, symbol = qtt.Derivative("x", 2), -4 * np.sin(np.pi * np.arange(1024) / 1024) ** 2
+    pattern = (second + 0.5 * ONE) ** 2
+    for gate, values in ((-second, -symbol), (pattern, (symbol + 0.5) ** 2)):
+        found, _ = eigsh(qtt.compile(gate + 1e-3 * ONE, layout).to_mpo(), layout, k, tol=1e-8)
+        assert np.allclose(found, np.sort(np.repeat(values, 3))[:k] + 1e-3, 1e-7, 0)
+
+
+@pytest.mark.parametrize(("bits", "copies"), [(8, 7), (12, 5), (18, 2)])
+def test_a_value_of_zero_is_not_given_up_for_a_higher_one(bits, copies):
+    layout = qtt.Layout.serial(qtt.Axis("x", 2**bits), qtt.Axis("y", copies))
+    assert abs(float(eigsh(-laplace("x", 2**bits, boundary="periodic"), layout)[0])) < 1e-10
