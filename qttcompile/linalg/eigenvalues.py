@@ -24,6 +24,7 @@ from ..tt.budget import Truncation
 from .alternating import dmrg, mirrored_dmrg, pad_diagonal
 from .lobpcg import Spectrum, estimate, lobpcg, scale_of
 from .operator import Compiled, LinearOperator, as_circuit
+from .potential import check_potential
 from .preconditioner import Preconditioner, Unpreconditioned
 from .results import (
     LARGEST_DENSE,
@@ -120,9 +121,13 @@ def eigsh(
         else:  # a value that is far off would flatter its own relative error
             error, spectrum = min(found, key=lambda option: np.linalg.norm(option[1].errors))
         results = [_unit_result(v, system, layout, goal) for v in spectrum.vectors[:count]]
+        gain = 1 / scale_of(spectrum.values, count, spacing)
+        check_potential(system, spectrum.vectors[0], gain, goal, "eigsh")
     capped = system.space.capped
     if goal.tol and error > goal.tol and (goal.insist or not (capped and goal.max_rank)):
         cause = rank_cause(system.space) if capped else _STALLED if error > 1e-12 else PRECISION
+        if capped and system.potential:
+            cause += ", or clamp a very high wall in the potential"
         warn_accuracy(
             f"eigsh: the values' error is about {min(error, 1):.1e}, above tol={goal.tol:g}: "
             f"{cause}."

@@ -24,6 +24,7 @@ from ..tt.budget import Truncation
 from .flows import flow, is_damped
 from .krylov import exponential
 from .operator import LinearOperator, as_circuit
+from .potential import check_potential
 from .results import (
     LARGEST_DENSE,
     SMALL,
@@ -119,6 +120,7 @@ def expm_multiply(
         for k, attempt in enumerate(attempts):
             scaled = attempt._replace(exponent=attempt.exponent + starts[k % len(starts)][1])
             results.append(round_result(scaled, system, state.layout, goal, real))
+        check_potential(system, attempt.vector, float(np.abs(times).max()), goal, what)
     batch = bool(times.ndim or batch_shape(state))
     return inherit(finish(results, state, batch, goal, what), state)
 

@@ -20,6 +20,7 @@ from .adjoint import attach_gradient
 from .alternating import amen, normal_operator, pad_diagonal
 from .krylov import gmres
 from .operator import Compiled, LinearOperator, as_circuit
+from .potential import check_potential
 from .results import (
     LARGEST_DENSE,
     SMALL,
@@ -102,6 +103,8 @@ def solve(
                 start = given[0] * 2.0 ** (given[1] - exponent) if given[0].norm else None
             attempt = solve_vector(system, b, solver_tol(goal), start)._replace(exponent=exponent)
             results.append(round_result(attempt, system, rhs.layout, goal, real))
+        if b.norm:
+            check_potential(system, attempt.vector, attempt.vector.norm / b.norm, goal, "solve")
     results = attach_gradient(results, system, rhs, goal, solve_vector)
     return inherit(finish(results, rhs, bool(batch_shape(rhs)), goal, "solve"), rhs)
 

@@ -152,7 +152,7 @@ def _cure(state: State, known: float, factor: float, tol: float) -> str:
     if tol / factor > floor:
         return f"Make the input with tol={tol / factor:.0e}, or exactly"
     wider = "use float64, " * (epsilon(state.dtype) > 1e-10)
-    others = f"{wider}difference a coarser grid, or sample the derivative itself"
+    others = f"{wider}slice a coarser grid and difference that, or sample the derivative itself"
     finest = _REACHABLE * floor
     if known < _REACHABLE * finest or (best := _WELL_PAST * finest * factor) > _USEFUL:
         return f"No input is accurate enough for that: {others}"
