@@ -40,7 +40,7 @@ from .results import (
     solving,
 )
 from .separable import split_floor
-from .starts import point_starts, rough_start, smooth_start, stencil_starts
+from .starts import point_starts, rough_start, smooth_start, stencil_starts, wave_starts
 from .stencil import Stencil
 from .vectors import FINEST, Vector, real_part
 
@@ -261,6 +261,7 @@ def _general(system: LinearOperator, count: int, starts: list[Vector], tol: floa
     if space.capped or max(vector.rank for vector in best.vectors) > _SYMMETRIC:
         return best
     # A symmetry can hold sweeps on an eigenvector that is not the least, so two runs must agree.
+    points += wave_starts(system, count + 1)
     for run in range(1, _RUNS):
         other = sweeps([rough_start(system, run * len(starts) + j) for j in range(len(starts))])
         space.capped = False

@@ -8,13 +8,21 @@ import numpy as np
 
 from ..axes.layout import named_axes, site_dims
 from ..backend.arrays import Array, from_numpy, to_numpy
+from ..common.errors import LimitError
 from ..cross.extrema import find_peak
+from ..cross.grid import Grid
+from ..gates.fourier import Fourier
 from ..gates.stencils.cores import side_by_side
-from ..ir.masks import zero_padding
+from ..ir.masks import support, zero_padding
+from ..runtime.entry import compile
+from ..runtime.execute import Runner
+from ..runtime.program import executable_of
 from ..trains.state import State
 from ..trains.train import cores_of
+from ..tt.algebra import direct_sum
 from ..tt.apply.product import multiply_cores
 from ..tt.budget import Truncation
+from ..tt.cores import fit_sites
 from .operator import LinearOperator
 from .splitting import exponentiate, largest_value
 from .stencil import Stencil
@@ -22,6 +30,7 @@ from .vectors import FINEST, Vector, inner, real_part
 
 _COLUMNS = Truncation(FINEST, 32)  # a needle is tiny in norm, but adds little to the ranks
 _NODES = 256  # in the search for a peak, which need not prove that it found the highest
+_WAVES = 8  # each takes a search, and adds 2 to the ranks of a sweep
 _GUESS = 16  # a guess is smoothed this much less than a wave
 _KINETIC = 0.6  # a harmonic well's ground state is the window whose share is a quarter
 
@@ -52,6 +61,33 @@ def point_starts(system: LinearOperator, mpo: list[Array], count: int) -> list[V
         point = [np.eye(c.shape[1])[None, d, :, None] for c, d in zip(mpo, peak.digits)]
         found.append(Vector([from_numpy(core) for core in point], 1.0))
         columns = Vector.of(space.exact_sum([columns, found[-1] * -(peak.value + 1)]))
+    return found
+
+
+def wave_starts(system: LinearOperator, count: int) -> list[Vector]:
+    """The least plane waves of the periodic convolution that has the operator's first column.
+
+    For such an operator each wavenumber is a trap, which no sweep leaves.
+    """
+    layout = system.layout
+    try:
+        fourier = compile(Fourier(tuple(named_axes(layout))), layout)
+    except LimitError:
+        return []
+    column = system.whole(Vector.of(cores_of(State.delta(layout, (0,) * len(layout.axes)))), FINEST)
+    if not column.norm:
+        return []
+    spectral, found = fourier.out_layout, []
+    cores = Runner(executable_of(fourier).steps)(column.unit().cores, Truncation(1e-12, 64)).cores
+    symbol = real_part(fit_sites(cores, site_dims(spectral)))
+    mask = [to_numpy(core) for core in support(spectral)]
+    for _ in range(min(count, _WAVES)):
+        digits = find_peak([to_numpy(core) for core in symbol], mask, -1, _NODES, 1e-10).digits
+        point = tuple(Grid(spectral).points(digits[None])[0].tolist())
+        rates = [2 * math.pi * k / axis.size for k, axis in zip(point, spectral.axes)]
+        found.append(Vector.of(zero_padding(cores_of(State.sin(layout, rates, 1)), layout)).unit())
+        raised = State.delta(spectral, point) * (4 * system.whole.norm / column.norm)
+        symbol = list(direct_sum([symbol, cores_of(raised / math.sqrt(system.size))]))
     return found
 
 

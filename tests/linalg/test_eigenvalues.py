@@ -222,3 +222,19 @@ def test_a_periodic_mpo_gives_its_least_wavenumbers_and_no_others(k):
 def test_a_value_of_zero_is_not_given_up_for_a_higher_one(bits, copies):
     layout = qtt.Layout.serial(qtt.Axis("x", 2**bits), qtt.Axis("y", copies))
     assert abs(float(eigsh(-laplace("x", 2**bits, boundary="periodic"), layout)[0])) < 1e-10
+
+
+@pytest.mark.parametrize("level", [0.3, 1, 2.2])
+def test_the_least_of_a_ring_of_wavenumbers_is_found(level):
+    layout = qtt.Layout.interleaved(qtt.Axis("x", 64), qtt.Axis("y", 64))
+    pattern = (qtt.Derivative("x", 2) + qtt.Derivative("y", 2) + level * ONE) ** 2 + 0.01 * ONE
+    symbol = -4 * np.sin(np.pi * np.arange(64) / 64) ** 2
+    least = ((symbol[:, None] + symbol + level) ** 2).min() + 0.01
+    assert float(eigsh(pattern, layout, tol=1e-8)[0]) == pytest.approx(least, rel=1e-7)
+
+
+def test_a_stencil_whose_least_value_takes_many_bisections():
+    pattern = (qtt.Derivative("x", 2) + 0.5 * ONE) ** 2 + 1e-3 * ONE
+    least = ((0.5 - 4 * np.sin(np.pi * np.arange(2**14) / 2**14) ** 2) ** 2).min() + 1e-3
+    found, _ = eigsh(pattern, qtt.Axis("x", 2**14), tol=1e-8)
+    assert float(found) == pytest.approx(least, rel=1e-7)

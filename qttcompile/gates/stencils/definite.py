@@ -98,7 +98,7 @@ def lower_bound(band: Band, slack: Fraction, share: Fraction = Fraction(0)) -> F
     while high - low > max(slack, share * low):
         if (trial := next((guess for guess in guesses if low < guess < high), None)) is None:
             trial = min(low + step, (low + high) / 2)
-            step *= 2 * max(step / slack, Fraction(1))
+            step = min(2 * step * max(step / slack, Fraction(1)), high - low)
         if is_positive(band.shifted(-trial)):
             low = trial
         else:
