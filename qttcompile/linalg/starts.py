@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..axes.layout import named_axes, site_dims
+from ..axes.layout import Layout, named_axes, site_dims
 from ..backend.arrays import Array, from_numpy, to_numpy
 from ..common.errors import LimitError
 from ..cross.extrema import find_peak
@@ -22,7 +22,9 @@ from ..trains.train import cores_of
 from ..tt.algebra import direct_sum
 from ..tt.apply.product import multiply_cores
 from ..tt.budget import Truncation
-from ..tt.cores import fit_sites
+from ..tt.cores import Cores, fit_sites
+from ..tt.dense import contract
+from ..tt.site_order import from_sites
 from .operator import LinearOperator
 from .splitting import exponentiate, largest_value
 from .stencil import Stencil
@@ -31,6 +33,7 @@ from .vectors import FINEST, Vector, inner, real_part
 _COLUMNS = Truncation(FINEST, 32)  # a needle is tiny in norm, but adds little to the ranks
 _NODES = 256  # in the search for a peak, which need not prove that it found the highest
 _WAVES = 8  # each takes a search, and adds 2 to the ranks of a sweep
+_READABLE = 2**22  # points that take less time to read than a search along a flat valley
 _GUESS = 16  # a guess is smoothed this much less than a wave
 _KINETIC = 0.6  # a harmonic well's ground state is the window whose share is a quarter
 
@@ -80,15 +83,24 @@ def wave_starts(system: LinearOperator, count: int) -> list[Vector]:
     spectral, found = fourier.out_layout, []
     cores = Runner(executable_of(fourier).steps)(column.unit().cores, Truncation(1e-12, 64)).cores
     symbol = real_part(fit_sites(cores, site_dims(spectral)))
-    mask = [to_numpy(core) for core in support(spectral)]
-    for _ in range(min(count, _WAVES)):
-        digits = find_peak([to_numpy(core) for core in symbol], mask, -1, _NODES, 1e-10).digits
-        point = tuple(Grid(spectral).points(digits[None])[0].tolist())
+    for point in _least_points(symbol, spectral, min(count, _WAVES)):
         rates = [2 * math.pi * k / axis.size for k, axis in zip(point, spectral.axes)]
         found.append(Vector.of(zero_padding(cores_of(State.sin(layout, rates, 1)), layout)).unit())
-        raised = State.delta(spectral, point) * (4 * system.whole.norm / column.norm)
-        symbol = list(direct_sum([symbol, cores_of(raised / math.sqrt(system.size))]))
     return found
+
+
+def _least_points(cores: Cores, layout: Layout, count: int) -> Iterator[tuple[int, ...]]:
+    if math.prod(site_dims(layout)) <= _READABLE:
+        values = to_numpy(from_sites(contract(cores), layout))
+        for k in np.argpartition(values, count, None)[:count]:
+            yield tuple(map(int, np.unravel_index(k, layout.shape)))
+        return
+    mask, norm = [to_numpy(core) for core in support(layout)], Vector.of(cores).norm
+    for _ in range(count):
+        digits = find_peak([to_numpy(core) for core in cores], mask, -1, _NODES, 1e-10).digits
+        yield (point := tuple(Grid(layout).points(digits[None])[0].tolist()))
+        raised = State.delta(layout, point) * (8 * norm / math.sqrt(math.prod(layout.shape)))
+        cores = direct_sum([cores, cores_of(raised)])
 
 
 def smooth_start(system: LinearOperator, seed: int, stretch: float = 1.0) -> Vector:

@@ -226,9 +226,9 @@ def test_a_value_of_zero_is_not_given_up_for_a_higher_one(bits, copies):
 
 @pytest.mark.parametrize("level", [0.3, 1, 2.2])
 def test_the_least_of_a_ring_of_wavenumbers_is_found(level):
-    layout = qtt.Layout.interleaved(qtt.Axis("x", 64), qtt.Axis("y", 64))
+    layout = qtt.Layout.interleaved(qtt.Axis("x", 128), qtt.Axis("y", 128))
     pattern = (qtt.Derivative("x", 2) + qtt.Derivative("y", 2) + level * ONE) ** 2 + 0.01 * ONE
-    symbol = -4 * np.sin(np.pi * np.arange(64) / 64) ** 2
+    symbol = -4 * np.sin(np.pi * np.arange(128) / 128) ** 2
     least = ((symbol[:, None] + symbol + level) ** 2).min() + 0.01
     assert float(eigsh(pattern, layout, tol=1e-8)[0]) == pytest.approx(least, rel=1e-7)
 
@@ -238,3 +238,11 @@ def test_a_stencil_whose_least_value_takes_many_bisections():
     least = ((0.5 - 4 * np.sin(np.pi * np.arange(2**14) / 2**14) ** 2) ** 2).min() + 1e-3
     found, _ = eigsh(pattern, qtt.Axis("x", 2**14), tol=1e-8)
     assert float(found) == pytest.approx(least, rel=1e-7)
+
+
+def test_a_periodic_mpo_too_large_to_read(monkeypatch):
+    monkeypatch.setattr("qttcompile.linalg.starts._READABLE", 0)
+    layout = qtt.Layout.interleaved(qtt.Axis("x", 64), qtt.Axis("y", 64))
+    gate = qtt.Derivative("x", 2) + qtt.Derivative("y", 2)
+    found, _ = eigsh(qtt.compile(gate, layout).to_mpo(), layout)
+    assert float(found) == pytest.approx(-8, rel=1e-9)
