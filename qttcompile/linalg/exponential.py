@@ -21,8 +21,8 @@ from ..trains.base import check_states
 from ..trains.state import State, batch_shape
 from ..trains.train import inherit
 from ..tt.budget import Truncation
-from ..tt.rounding import round_cores
 from .flows import flow, is_damped
+from .growth import despite_growth, fastest_growth, potential_growth
 from .krylov import exponential
 from .operator import LinearOperator, as_circuit
 from .potential import check_potential
@@ -39,17 +39,14 @@ from .results import (
     solving,
 )
 from .splitting import exponentiate, largest_value, split_flow
-from .starts import rough_start
 from .stencil import Stencil
 from .systems import solve_vector
-from .vectors import FINEST, Vector, inner, until_relative
+from .vectors import FINEST, Vector, until_relative
 
 _OVERFLOW = 700  # e-folds that a double holds
 _POLE = 10  # of the resolvent whose Krylov space holds exp(-x), near the best (van den Eshof, 2006)
 _MILD = 8  # a norm of t A up to which a few products are quicker than any resolvent
 _KRYLOV_NORM = 3000  # of t A, up to which polynomials are affordable: they need that many products
-_OUTGROWN = 10  # the basis is cut at a hundredth of tol, which leaves room for this much
-_POWER_STEPS = 12  # they place the growth within a few percent of the operator's norm
 _DECAYED = (
     "the result is so far below what the slowest mode would leave that rounding error shows. "
     "Raise tol, or take a shorter time"
@@ -207,35 +204,16 @@ def _dense(system: LinearOperator, v: Vector, t: complex) -> Attempt:
 
 
 def _polynomial(system: LinearOperator, v: Vector, t: complex, tol: float) -> Attempt:
-    found = exponential(system.space, system.whole, lambda h: t * h, v, tol)
-    if not 0 < found.norm < math.inf or system.space.capped:
-        return Attempt(found, _STIFF)
-    # A mode too faint to enter the basis may outgrow those that did.
-    largest = v.norm * math.exp(min(_fastest_growth(system, t), _OVERFLOW))
-    if (excess := largest / found.norm) < _OUTGROWN:
-        return Attempt(found, _STIFF)
-    found = exponential(system.space, system.whole, lambda h: t * h, v, max(tol / excess, FINEST))
-    hidden = EPS * largest
-    cause = _DECAYED if hidden > found.error else _STIFF
-    return Attempt(found.with_error(math.hypot(found.error, hidden)), cause)
+    def run(within: float) -> Vector:
+        return exponential(system.space, system.whole, lambda h: t * h, v, within)
 
-
-def _fastest_growth(system: LinearOperator, t: complex) -> float:
-    """About the most e-folds that any vector gains, by a rough power iteration."""
-    x, rate, capped = rough_start(system, 0), -math.inf, system.space.capped
-    for _ in range(_POWER_STEPS):
-        image = system.whole(x, 0.01) * t
-        rate = max(rate, inner(x, image).real)
-        ahead = system.space.exact_sum([x * (abs(t) * system.whole.norm or 1), image])
-        if not (x := Vector.of(round_cores(ahead, Truncation(0.01, 4)).cores)).norm:
-            break
-        x = x.unit()
-    system.space.capped = capped
-    return rate
+    return Attempt(despite_growth(run, v, fastest_growth(system, t), tol), _STIFF)
 
 
 def _rational(system: LinearOperator, v: Vector, t: complex, tol: float, growth: float) -> Attempt:
     """In the Krylov space of `inv(σ - t A)`, which stiffness does not slow if it only damps."""
+    peak = potential_growth(system, t)
+    growth += peak
     pole = _POLE + growth
     shifted = LinearOperator(pole * Circuit() - t * system.gate, system.layout, system.max_rank)
     shifted.space = system.space
@@ -246,7 +224,10 @@ def _rational(system: LinearOperator, v: Vector, t: complex, tol: float, growth:
     def generator(matrix: Array) -> Array:
         return np.asarray(_POLE * np.eye(len(matrix)) - np.linalg.pinv(matrix))
 
-    found = exponential(system.space, resolvent, generator, v, tol, substeps=1)
+    def run(within: float) -> Vector:
+        return exponential(system.space, resolvent, generator, v, within, substeps=1)
+
+    found = despite_growth(run, v, 0.0, tol) if peak else run(tol)
     return Attempt(found, _UNRESOLVED if system.is_structured else _STIFF, growth / math.log(2))
 
 

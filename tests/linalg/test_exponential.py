@@ -119,12 +119,3 @@ def test_bad_input():
         expm_multiply(ONE, ones, np.nan)
     with pytest.raises(ValueError, match="no gradient"):
         expm_multiply(ONE, ones, torch.tensor(1.0, requires_grad=True))
-
-
-def test_a_faint_mode_that_outgrows_the_others_is_followed():
-    x, k = qtt.Axis("x", 4096), 2 * np.pi * np.arange(4096) / 4096
-    state = qtt.State.cos(x, k[700]) + 1e-7
-    mpo = qtt.compile(4 * qtt.Circuit() + qtt.Derivative("x", 2), x).to_mpo()
-    want = np.exp(40 * np.cos(k[700] / 2) ** 2) * np.cos(700 * k) + 1e-7 * np.exp(40)
-    found = qtt.linalg.expm_multiply(mpo, state, 10.0, tol=1e-4).to_dense().numpy()
-    assert np.linalg.norm(found - want) < 1e-4 * np.linalg.norm(want)

@@ -1,0 +1,66 @@
+"""Modes that are too faint to enter a Krylov basis, but outgrow those that do."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from torch import Tensor
+
+from ..backend.arrays import EPS, from_numpy, to_numpy
+from ..cross.extrema import Peak, find_peak
+from ..tt.budget import Truncation
+from ..tt.rounding import round_cores
+from .krylov import Arnoldi
+from .operator import LinearOperator
+from .starts import rough_start
+from .vectors import FINEST, Vector, inner, real_part
+
+_OUTGROWN = 10  # the basis is cut at a hundredth of tol, which leaves room for this much
+_STEPS = 12  # they place the growth within a few percent of the operator's norm
+_NODES = 256  # in the search for a peak, which need not prove that it found the highest
+_STEEPEST = 30  # e-folds; a higher peak is a singularity, far above what any mode gains
+_LARGEST = 700  # e-folds that a double holds
+
+
+def despite_growth(run: Callable[[float], Vector], v: Vector, growth: float, tol: float) -> Vector:
+    """`run(tol)`, or a finer run if a part of `v` that gains `growth` e-folds could show."""
+    found, largest = run(tol), v.norm * math.exp(min(growth, _LARGEST))
+    if not 0 < _OUTGROWN * found.norm < largest:
+        return found
+    finer = run(max(tol * found.norm / largest, FINEST))
+    # Rounding grows too. But unless the operator is normal, `growth` may never be reached.
+    return finer.with_error(
+        math.hypot(finer.error, min(EPS * largest, abs(finer.norm - found.norm)))
+    )
+
+
+def _peak(system: LinearOperator, cores: Sequence[Tensor], t: complex) -> Peak:
+    values = map(to_numpy, real_part((Vector.of(cores) * t).cores))
+    return find_peak(list(values), list(map(to_numpy, system.ones.cores)), 1, _NODES, 1.0)
+
+
+def potential_growth(system: LinearOperator, t: complex) -> float:
+    """The most e-folds that the potential adds, if they matter and are no singularity's."""
+    peak = _peak(system, system.potential.cores, t).value if system.potential else 0.0
+    return peak if math.log(_OUTGROWN) < peak < _STEEPEST else 0.0
+
+
+def fastest_growth(system: LinearOperator, t: complex) -> float:
+    """About the most e-folds that a vector gains, whether it is spread out or near one point."""
+    space, whole = system.space, system.whole
+    x, rate, capped = rough_start(system, 0), -math.inf, space.capped
+    for _ in range(_STEPS):
+        image = whole(x, 0.01) * t
+        rate = max(rate, inner(x, image).real)
+        ahead = space.exact_sum([x * (1.1 * abs(t) * whole.norm or 1), image])
+        x = Vector.of(round_cores(ahead, Truncation(0.01, 4)).cores).unit()
+    if whole.mpo:
+        diagonal = [from_numpy(np.einsum("aiib->aib", core).copy()) for core in whole.mpo]
+        digits = _peak(system, diagonal, t).digits
+        point = [np.eye(core.shape[1])[None, d, :, None] for core, d in zip(diagonal, digits)]
+        arnoldi = Arnoldi(space, whole, Vector.of(list(map(from_numpy, point))))
+        while not arnoldi.ended and len(arnoldi.basis) <= _STEPS:
+            arnoldi.extend(1e-3)
+        rate = max(rate, float(np.linalg.eigvals(t * arnoldi.matrix[:-1]).real.max()))
+    space.capped = capped
+    return rate
