@@ -23,6 +23,7 @@ from ..ir.steps.move import Move
 from ..ir.steps.oversized import overflow
 from ..tt.operators import identity
 from .cost import MODEL
+from .held import HeldErrors, held_errors
 from .passes.filters import filters
 from .passes.fuse import Fuser
 from .passes.hoist import hoist
@@ -48,9 +49,9 @@ class Schedule:
     out_layout: Layout
     graph: Graph[Gate]
     report: Callable[[], Report]
-    unscheduled: (
-        Callable[[], float] | None
-    )  # the cost of the gates as written, if they have changed
+    # The cost of the gates as written, if they have changed.
+    unscheduled: Callable[[], float] | None
+    held: HeldErrors
 
 
 @contextmanager
@@ -103,7 +104,8 @@ class Scheduler:
                 return MODEL.steps(written, self.state_rank)
 
         rewritten = self.optimize and count_gates(graph.gates()) != count_gates(gates)
-        return Schedule(staged, layout, out, graph, report, unscheduled if rewritten else None)
+        before = unscheduled if rewritten else None
+        return Schedule(staged, layout, out, graph, report, before, held_errors(gates))
 
     def _rewrite(self, gates: list[Gate], layout: Layout) -> tuple[Graph[Gate], Notes]:
         if not self.optimize:

@@ -153,7 +153,9 @@ def run(circuit: Gate, state: Any, tol: float | None = None, max_rank: int | Non
             )
         size = sum(step.entries for step in set(leaves(plan.steps)))
         found = _Cached(
-            Executable(plan.steps, layout, plan.out_layout), size, _FAMILIAR * bool(found)
+            Executable(plan.steps, layout, plan.out_layout, held=plan.held),
+            size,
+            _FAMILIAR * bool(found),
         )
     found.calls += 1
     if found.calls > 1 or is_repeatable(flat):

@@ -16,6 +16,7 @@ from ..backend.inputs import as_tensor, check_range
 from ..backend.precision import full_precision, has_float64
 from ..common.errors import LayoutError, LimitError, warn_accuracy
 from ..common.settings import settings
+from ..compiler.held import HeldErrors
 from ..ir.route import check_same_array, route
 from ..ir.steps.apply import OPERATOR_ERROR, Apply
 from ..ir.steps.base import Step, run_dense
@@ -32,6 +33,7 @@ from .diagnose import Diagnosis
 from .execute import Runner
 
 _NARROWED = "the program's constants were cast to a lower precision. Compile it again"
+_EXACT = HeldErrors()
 _WELL_PAST = 2  # times tol: the errors of an input and of an operator are known only roughly
 _REACHABLE = 10  # times a sweep's rounding error: the least tol that making a state can meet
 _UNCAST = 0.7  # of tol; the rest is for rounding a result to single precision
@@ -43,10 +45,15 @@ class Executable:
     """What a `Program` or `run` calls. `precision` is the coarsest that its constants have had."""
 
     def __init__(
-        self, steps: Sequence[Step], in_layout: Layout, out_layout: Layout, precision: float = 0.0
+        self,
+        steps: Sequence[Step],
+        in_layout: Layout,
+        out_layout: Layout,
+        precision: float = 0.0,
+        held: HeldErrors = _EXACT,
     ) -> None:
         self.steps, self.in_layout, self.out_layout = steps, in_layout, out_layout
-        self.precision, self.runner = precision, Runner(steps)
+        self.precision, self.held, self.runner = precision, held, Runner(steps)
         self.dense_route = DenseRoute(steps, site_dims(out_layout))
         self.merges = 1 in site_dims(in_layout)  # such a site joins its neighbour, scale and all
         self.diagnosis = Diagnosis(self.runner, in_layout)
@@ -61,7 +68,9 @@ class Executable:
             steps = route(state.layout, self.in_layout, settings.rank_limit)
             if reason := overflow(steps, settings.rank_limit):
                 raise LimitError(reason)
-            whole = Executable([*steps, *self.steps], state.layout, self.out_layout, self.precision)
+            whole = Executable(
+                [*steps, *self.steps], state.layout, self.out_layout, self.precision, self.held
+            )
             return whole(state, tol, max_rank)
         show_cores_to_ddp()
         cores = balance(cores_of(state)) if self.merges else cores_of(state)
@@ -73,7 +82,7 @@ class Executable:
         result.cores = fit_sites(result.cores, site_dims(self.out_layout))
         self._note_precision(result)
         found = make_state(result.cores, self.out_layout, self._check(state, result, goal))
-        return inherit(note_truncation(found, result), state)
+        return inherit(note_truncation(found, result), state, error=self.held.largest)
 
     def _dtype_for(self, dtype: torch.dtype, device: torch.device) -> torch.dtype:
         """Double precision, if single lacks the range for an operator's entries."""
@@ -97,7 +106,7 @@ class Executable:
             judged = replace(goal, tol=_OVERESTIMATE * goal.tol)
         elif not goal.insist and result.cause == OPERATOR_ERROR:
             judged = replace(goal, tol=_WELL_PAST * goal.tol)  # the estimate is a bound
-        if not goal.tol or not (known := known_error(state)):
+        if not goal.tol or not (known := max(known_error(state), self.held.exposed)):
             return result.check(judged, "program")
         factor = worst(self.diagnosis.magnification(cores_of(state), result, known, goal.tol))
         roundoff, allowed = worst(result.roundoff_error), _WELL_PAST * goal.tol
@@ -108,9 +117,10 @@ class Executable:
         if factor * known <= max(allowed, roundoff):
             return math.hypot(float(result.check(judged, "program")), factor * known)
         error = min(math.hypot(factor * known, worst(result.errors())), 1.0)
-        cure = _cure(state, known, factor, goal.tol)
+        what = "input" if known_error(state) >= known else "factor"
+        cure = _cure(state, known, factor, goal.tol).replace("input", what)
         warn_accuracy(
-            f"program: the error is about {error:.1e}, above tol={goal.tol:g}: the input's own "
+            f"program: the error is about {error:.1e}, above tol={goal.tol:g}: the {what}'s own "
             f"error of {known:.1e} is magnified about {factor:.0e} times. {cure}."
         )
         return error

@@ -19,6 +19,7 @@ from ..backend.precision import probe_conversion
 from ..backend.threads import one_host_thread
 from ..common.errors import InputError, LayoutError
 from ..compiler.export import adjoint_graph, export_graph, graph_from, graph_record
+from ..compiler.held import HeldErrors
 from ..compiler.report import Report, Row, with_rows
 from ..compiler.schedule import Schedule
 from ..gates.gate import Gate
@@ -64,7 +65,8 @@ class Program(torch.nn.Module):
             raise InputError("make a Program with qtt.compile(circuit, layout)")
         graph = export_graph(schedule.graph)
         layouts = schedule.in_layout, schedule.out_layout
-        self._adopt(*_encode(schedule.steps, *layouts, schedule.report(), graph), layouts)
+        plan, tensors = _encode(schedule.steps, *layouts, schedule.report(), graph)
+        self._adopt(plan | {"held": list(schedule.held)}, tensors, layouts)
         self._circuit, self._graph = schedule.graph.gates(), graph
         self._unscheduled = schedule.unscheduled
 
@@ -199,6 +201,7 @@ class Program(torch.nn.Module):
         )
         plan, tensors = _encode(steps, *parts)
         plan["precision"] = self._plan["precision"]
+        plan["held"] = [max(self._plan.get("held", [0.0]))] * 2  # the order is now the other
         return restore_program(plan, tensors, self._plan_bytes.device)
 
     @property
@@ -320,6 +323,7 @@ def executable_of(program: Program) -> Executable:
         # Broadcasting a model's buffers writes to them, which would void an earlier call's graph.
         tensors |= {name: tensor.data for name, tensor in constants(tensors).items()}
         steps = pick_steps(decode_steps(plan["steps"], tensors), plan["order"])
-        found = Executable(steps, program.in_layout, program.out_layout, plan["precision"])
+        held = HeldErrors(*plan.get("held", ()))
+        found = Executable(steps, program.in_layout, program.out_layout, plan["precision"], held)
         cache = program._cache = ids, found
     return cache[1]

@@ -1,5 +1,6 @@
 """Checks that a program's plan, as read from a file, fits its tensors and can run."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -50,6 +51,8 @@ def check_plan(plan: Record, tensors: Mapping[str, Tensor]) -> None:
     """Refuse a plan whose steps do not lead from its input's layout to its output's."""
     check_form(plan, _PLAN, "plan")
     require(0 <= plan["precision"] <= 1, "the plan's precision is out of range")
+    check_form(held := plan.get("held", [0, 0]), (float, float), "plan.held")
+    require(all(0 <= error < math.inf for error in held), "a factor's error is out of range")
     nodes = range(len(plan["graph"]["nodes"]))
     require(all(a in nodes and b in nodes for a, b, _ in plan["graph"]["edges"]), "a wire is loose")
     for name, tensor in tensors.items():

@@ -157,9 +157,9 @@ def note_truncation(train: T, result: Approximation) -> T:
     return train
 
 
-def inherit(train: T, *sources: Train) -> T:
-    """`train` itself, which is now known to be no more accurate than `sources`."""
-    train._inherited = max([train._inherited, *map(known_error, sources)])
+def inherit(train: T, *sources: Train, error: float = 0.0) -> T:
+    """`train` itself, which is now known to be no more accurate than `sources`, or `error`."""
+    train._inherited = max([train._inherited, error, *map(known_error, sources)])
     return train
 
 

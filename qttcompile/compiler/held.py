@@ -1,0 +1,36 @@
+"""The errors of the states that a circuit multiplies by, which it may magnify like an input's."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from ..gates.gate import Circuit, Gate, Power
+from ..gates.general import Multiply
+from ..trains.train import known_error
+
+
+class HeldErrors(NamedTuple):
+    """Relative errors of factors: the largest, and the largest that the circuit's gain acts on."""
+
+    largest: float = 0.0
+    exposed: float = 0.0
+
+
+def held_errors(gates: Iterable[Gate]) -> HeldErrors:
+    """Of flattened gates. A factor that comes after all that moves values is not exposed."""
+    return _follow(gates, HeldErrors(), False)[0]
+
+
+def _follow(gates: Iterable[Gate], held: HeldErrors, moved: bool) -> tuple[HeldErrors, bool]:
+    for gate in gates:
+        if isinstance(gate, Multiply):
+            own = known_error(gate.state)
+            held = HeldErrors(max(held.largest, own), max(held.exposed, own * (not moved)))
+        elif isinstance(gate, Power):
+            held, moved = _follow(gate.body, held, moved)
+            held = held._replace(exposed=held.largest) if moved and gate.count > 1 else held
+        elif branches := gate._branches_():
+            ends, moves = zip(*[_follow(Circuit(branch), held, moved) for branch in branches])
+            held, moved = HeldErrors(*map(max, zip(*ends))), any(moves)
+        elif not (support := gate._support_()).scalar and support.targets != ():
+            held, moved = held._replace(exposed=held.largest), True
+    return held, moved
