@@ -62,7 +62,7 @@ def fourier(quick: bool) -> tuple[Callable[[], Any], Callable[[Any], float]]:
     size = 64 if quick else 1024
     layout = qtt.Layout.interleaved(*[qtt.Axis(name, size) for name in "xyz"])
     line = torch.exp(-(((torch.arange(size).double() / size - 0.5) / 0.1) ** 2))
-    state = qtt.State.from_function(lambda i, j, k: line[i] * line[j] * line[k], layout, tol=1e-8)
+    state = qtt.State.from_function(lambda i, j, k: line[i] * line[j] * line[k], layout, tol=1e-6)
     state = qtt.State(state.cores, layout)
 
     def error(result: qtt.State) -> float:

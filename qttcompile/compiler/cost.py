@@ -10,6 +10,7 @@ import operator
 from collections import Counter
 from collections.abc import Sequence
 from itertools import accumulate
+from typing import Any
 
 import opt_einsum
 
@@ -42,7 +43,6 @@ _SWEEP = (
 Shapes = Sequence[Sequence[int]]
 
 
-@functools.cache
 def contractions() -> list[str]:
     """The indices of each matrix product on a site, from opt_einsum's plan of the sweep."""
     found = []
@@ -51,6 +51,15 @@ def contractions() -> list[str]:
         plan = opt_einsum.contract_path(equation, *shapes, shapes=True, optimize=path)[1]
         found += ["".join(sorted(set(step[2]) - set(",->"))) for step in plan.contraction_list]
     return found
+
+
+# The products that a site needs, as places in `_INDICES`; an identity site needs fewer.
+_INDICES = "aoibpqrsn"
+_PRODUCTS: list[Any] = [operator.itemgetter(*map(_INDICES.index, c)) for c in contractions()]
+_NEEDED = {
+    False: _PRODUCTS,
+    True: [pick for pick in _PRODUCTS if not {"a", "b"} <= set(pick(_INDICES))],
+}
 
 
 def grown(rank: int, step: Step) -> int:
@@ -67,10 +76,9 @@ def _ranks(dims: tuple[int, ...], rank: int) -> list[int]:
 
 @functools.lru_cache(maxsize=8192)
 def _site_cost(passive: bool, *given: int) -> float:
-    sizes = dict(zip("aoibpqrs", given), n=given[-1] + _PROBES)
-    needed = [each for each in contractions() if not (passive and {"a", "b"} <= set(each))]
-    products = 2 * sum(math.prod([sizes[index] for index in each]) for each in needed)
-    factors = 8 * math.prod([sizes[index] for index in "rosn"])
+    sizes = (*given, probes := given[-1] + _PROBES)
+    products = 2 * sum([math.prod(pick(sizes)) for pick in _NEEDED[passive]])
+    factors = 8 * given[1] * given[-2] * given[-1] * probes
     return SITE_SECONDS + products / PRODUCT_FLOPS + factors / QR_FLOPS
 
 

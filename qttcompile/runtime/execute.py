@@ -25,6 +25,9 @@ from ..tt.measure import log_norm
 from ..tt.rounding import round_cores
 
 _LAST, _INHERITED = 0.9, 0.4  # shares of tol, in quadrature
+# A few isometries share this much of tol evenly instead, since their errors are nearly orthogonal.
+# That matters from about this rank: a finer tol between them would resolve the input's own noise.
+_EVEN, _FEW, _COSTLY_RANK = 0.95, 4, 32
 _GROWTH = 1.4  # how much a product with no cancellation magnifies its operator's error
 _BLAMED = 10  # times the operators' own error: about what perturbing them measures as a rule
 _ATTEMPTS = 3  # each aims just below what the last one found, so more seldom help
@@ -68,13 +71,17 @@ class Runner:
         if len(self.steps) == 1 and isinstance(step := self.steps[0], Product) and step.is_stage:
             return step.multiply(cores, goal.leaving(1, _GROWTH * step.error / 2))
         floor, roomy = 2 * sweep_roundoff(dtype_of(cores), len(cores)), _roomy(goal)
-        last = goal.leaving(_LAST, _GROWTH * self.error / 2)
+        last, allowed = goal.leaving(_LAST, _GROWTH * self.error / 2), _INHERITED
         # Shared in line, so it holds if errors add up so. Mostly that leaves room to magnify them.
         tol = _INHERITED * goal.tol / max(len(self.leaves), 2)
+        if max(ranks_of(cores), default=1) >= _COSTLY_RANK and self._is_short_isometry:
+            count = len(self.steps)
+            last = goal.leaving(_EVEN / math.sqrt(count), _GROWTH * self.error / 2)
+            tol, allowed = last.tol, math.sqrt((count - 1) / count)
         for _ in range(_ATTEMPTS):
             flow = self._run(Flow(cores, Truncation(max(tol, floor), roomy, local=True)), last)
             cut, roundoff = (worst(part) / goal.tol for part in flow.relative(flow.inherited))
-            if math.hypot(cut, roundoff) <= _INHERITED or flow.capped:
+            if math.hypot(cut, roundoff) <= allowed or flow.capped:
                 result = flow.result()
                 break
             tol *= _INHERITED / 4 / max(cut, _INHERITED)
@@ -109,6 +116,14 @@ class Runner:
         if _BLAMED * self.error > worst(result.roundoff_error):
             result.cause = OPERATOR_ERROR
         return result
+
+    @cached_property
+    def _is_short_isometry(self) -> bool:
+        """Whether it is a few stages that magnify no error, such as Fourier transforms."""
+        return 1 < len(self.steps) <= _FEW and all(
+            isinstance(step, Apply) and abs(step.gain - step.typical_gain) < 0.01
+            for step in self.steps
+        )
 
     @cached_property
     def is_zero(self) -> bool:

@@ -27,7 +27,7 @@ from ..common.errors import warn_accuracy
 from ..common.settings import check_limit
 from . import operators
 from .algebra import direct_sum, exact_apply, trim_ranks
-from .apply.randomized import randomized_apply
+from .apply.compiled import truncated_apply
 from .budget import Approximation, Truncation, sweep_roundoff, worst
 from .compress.svd import svd_truncate
 from .cores import Cores, Operator, pad_ranks, product_ranks, rank_bounds, ranks_of
@@ -121,7 +121,7 @@ def _random_derivative(operator: Operator, cores: Cores, tol: float) -> tuple[Co
         terms = [(operator, derivative(cores))] if any(c.requires_grad for c in cores) else []
         if any(op is not None and op.requires_grad for op in operator):
             terms.append((derivative(operators.fill_idle(operator, cores)), list(cores)))
-        total = direct_sum([randomized_apply(*term, Truncation(tol)).cores for term in terms])
+        total = direct_sum([truncated_apply(*term, Truncation(tol)).cores for term in terms])
         return balance(total, -_exponent(total)), count
 
 

@@ -28,3 +28,16 @@ def test_three_axes_on_a_shared_layout(rng, style):
     array = np.einsum("i,j,k", *noise(rng, (3, 32)).cumsum(1))
     result = qtt.Fourier(("x", "y", "z"))(qtt.State.from_dense(array, layout), 1e-6)
     assert_close(result, np.fft.fftn(array, norm="ortho"), 1e-6)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-4, 1e-6])
+def test_stages_that_share_tol_evenly_still_meet_it(tol, monkeypatch):
+    layout = qtt.Layout.interleaved(*[qtt.Axis(name, 64) for name in "xyz"])
+    radius = ((np.indices(layout.shape) / 64 - 0.43) ** 2).sum(0)
+    state = qtt.State.from_dense(np.exp(-80 * radius) * np.cos(200 * radius), layout, tol=tol)
+    expected = np.fft.fftn(state.to_dense().numpy(), norm="ortho")
+    with monkeypatch.context() as patch:
+        patch.setattr(qtt.settings, "dense_limit", 2**17)  # so that sweeps do the work
+        result = qtt.Fourier(("x", "y", "z"))(state, tol)
+    assert max(state.ranks) >= 32
+    assert_close(result, expected, tol)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from ..compiled import each_member
 from ..cores import Cores, Operator, dtype_of
 from .probes import UNITS, probe_width
 from .qlp import SLOW_DECAY, coarse_error
-from .randomized import FINAL_SHARE, SPARE_PROBES, sketch_allowance, sketch_cap
+from .randomized import FINAL_SHARE, SPARE_PROBES, randomized_apply, sketch_allowance, sketch_cap
 
 _NO_CAP = 2**30  # a rank that is never reached, and fits C's int
 
@@ -48,6 +49,15 @@ def compiled_apply(
         if isinstance(operator, FixedOperator):
             operator.compiled = compiled
     return _collect(partial(_product, goal, sketch_cap(goal), dtype, compiled), [cores], dtype)
+
+
+def truncated_apply(
+    operator: Operator, cores: Cores, goal: Truncation, entry_error: float = 0.0
+) -> Approximation:
+    """`operator @ cores` as tensors, by whichever sweeps can. Autograd must not be recording."""
+    if found := compiled_apply(operator, cores, goal, entry_error, 0):
+        return replace(found, cores=list(found.cores))
+    return randomized_apply(operator, cores, goal, entry_error)
 
 
 def compiled_multiply(first: Cores, second: Cores, goal: Truncation) -> Approximation | None:

@@ -14,7 +14,7 @@ from ..cores import Cores, Operator, product_ranks, ranks_of
 from ..gradient import with_gradient
 from ..rounding import round_cores
 from ..scaling import normalize, spread_scale
-from .compiled import compiled_apply, compiled_multiply
+from .compiled import compiled_apply, compiled_multiply, truncated_apply
 from .randomized import randomized_apply
 
 _DIAGONAL = 64  # up to this site size, a state is written out as a diagonal operator
@@ -38,10 +38,10 @@ def apply_operator(
         return scale_result(apply_operator(operator, cores, goal, entry_error), exponent)
     if result := compiled_apply(operator, cores, goal, entry_error, exponent):
         return result
-    truncate = partial(randomized_apply, entry_error=entry_error)
     if is_tracked(cores) or is_tracked(operator):
+        truncate = partial(truncated_apply, entry_error=entry_error)
         return scale_result(with_gradient(truncate, operator, cores, goal), exponent)
-    return scale_result(truncate(operator, cores, goal), exponent)
+    return scale_result(randomized_apply(operator, cores, goal, entry_error), exponent)
 
 
 def multiply_cores(first: Cores, second: Cores, goal: Truncation) -> Approximation:
