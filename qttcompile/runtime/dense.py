@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..backend.arrays import is_tracked, norm_of, to_numpy
+from ..backend.threads import one_host_thread
 from ..common.settings import settings
 from ..compiler.cost import DENSE_MODEL, MODEL
 from ..ir.steps.apply import Apply
@@ -59,7 +60,8 @@ class DenseRoute:
         if size > limit or is_tracked(cores) or not self.is_cheaper(rank):
             return None
         # Rounding shows whether the input cancels within itself, and leaves it well conditioned.
-        start = round_cores(cores, Truncation(_ROUNDOFF_SHARE * goal.tol / 1e3))
+        with one_host_thread:  # few of its matrices are large, so threads would mostly wait
+            start = round_cores(cores, Truncation(_ROUNDOFF_SHARE * goal.tol / 1e3))
         vector = run_dense(self.steps, contract(start.cores))
         sizes = to_numpy(norm_of(vector, dim=-1)).astype(np.float64)
         if start.log_norm is None or not (np.isfinite(sizes) & (sizes > _SMALLEST)).all():

@@ -205,7 +205,6 @@ cdef class Train:
             other.lender = self
             memcpy(other.core, self.core, self.sites * sizeof(void*))
             return other
-        with nogil:
-            for k in range(self.sites):
-                memcpy(other.renew(k), self.core[k], self.bytes(k))
+        for k in range(self.sites):  # with the GIL, since getting it back would take longer
+            memcpy(other.renew(k), self.core[k], self.bytes(k))
         return other

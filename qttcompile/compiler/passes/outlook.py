@@ -16,7 +16,7 @@ _PRODUCT_ENTRIES = 2**25  # a quarter of a gigabyte
 _SHRINKS, _LOSSLESS_SHRINKS = 0.2, 0.8
 _LOCAL = 8  # sites; a sweep over so few takes less time than forming any product
 # Spent on a fusion for each use, whatever its prospects: seconds, and a share of the pair's time.
-_TOLERATED, _TOLERATED_SHARE = 100e-6, 0.05
+_TOLERATED, _TOLERATED_SHARE = 40e-6, 0.05
 
 
 class Outlook:
