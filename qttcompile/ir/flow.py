@@ -26,6 +26,7 @@ class Flow:
     cores: Cores
     between: Truncation  # the goal for all truncations but the last
     finest: Truncation | None = None  # replaces an exact goal once the ranks are too high for that
+    exact_rank: float = 0  # the rank from which it does
     reads: bool = True  # whether values may be read from the device
     own: Any = _NONE  # made by the last step
     inherited: Any = _NONE
@@ -35,7 +36,7 @@ class Flow:
 
     def restart(self, cores: Cores) -> "Flow":
         """Other cores, which have no error, under the same goals."""
-        return Flow(cores, self.between, self.finest, self.reads)
+        return Flow(cores, self.between, self.finest, self.exact_rank, self.reads)
 
     @property
     def errors(self) -> Any:

@@ -34,6 +34,9 @@ _ATTEMPTS = 3  # each aims just below what the last one found, so more seldom he
 # Two runs may agree by luck, by up to this factor where a later step smooths their errors. So a
 # near miss is measured again, with each of these factors moved between neighbouring cores.
 _LUCK, _NUDGES = 16, (1.1, 1.3, 1.7)
+# Past this rank, an untruncated run of a few stages takes too long to be worth its certainty. More
+# stages get less, since they reach it again and again.
+_EXACT_RANK = 768
 _ERASED = (
     "the result is zero, but compression may have dropped what is below about 1e-13 of an "
     "operator's largest entries. Unless zero is expected, compile with optimize=False"
@@ -96,13 +99,16 @@ class Runner:
     def _measure(self, cores: Cores, finest: Truncation, goal: Truncation) -> Approximation:
         """Where the bound is no use, run twice, with other rounding errors, and compare."""
         last = Truncation(max(goal.tol / 20, finest.tol / 2), finest.max_rank)
-        flow = self._run(Flow(cores, Truncation(0.0), finest), last)
+        exact_rank = _EXACT_RANK / math.sqrt(max(self.sweeps / 3, 1))
+        flow = self._run(Flow(cores, Truncation(0.0), finest, exact_rank), last)
         apart = np.array(-np.inf)
         for seed, nudge in enumerate(_NUDGES):
             with torch.no_grad():
                 pairs = len(cores) // 2 * 2
                 nudged = [core * nudge ** ((-1) ** k * (k < pairs)) for k, core in enumerate(cores)]
-                start = Flow(nudged, Truncation(0.0), replace(finest, tol=4 * finest.tol))
+                start = Flow(
+                    nudged, Truncation(0.0), replace(finest, tol=4 * finest.tol), exact_rank
+                )
                 steps = perturb(self.steps, np.random.default_rng(seed))
                 first, *rest = self._run(start, last, steps).cores
                 apart = np.maximum(apart, log_norm(direct_sum([flow.cores, [-first, *rest]])))

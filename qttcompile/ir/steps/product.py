@@ -27,7 +27,6 @@ from ...tt.dense import dense_product
 from ..flow import Flow
 from .base import CostModel, Step
 
-_EXACT_RANK = 768  # past this, an untruncated run takes too long to be worth its certainty
 # Repeated index operators leave nothing for elimination below the first rank. Up to the second, a
 # higher rank is better than rounding error on small entries.
 _PLAIN_RANK, _STRICT_RANK = 24, 64
@@ -70,7 +69,9 @@ class Product(Step):
         if flow.finest and goal.exact:
             rank = self.rank * max(ranks_of(flow.cores), default=1)
             goal = (
-                flow.finest if rank * math.prod(batch_of(flow.cores)) ** 0.5 > _EXACT_RANK else goal
+                flow.finest
+                if rank * math.prod(batch_of(flow.cores)) ** 0.5 > flow.exact_rank
+                else goal
             )
         carries = flow.reads and not isinstance(flow.errors, float)
         return flow.after(self.multiply(flow.cores, goal), self.gain if carries else 0.0)
