@@ -19,7 +19,7 @@ cdef struct Choice:  # of a basis for one bond
 
 cdef int first_count(int rank) noexcept nogil:
     """Probes to draw at once for a state of this rank. A later round costs little more."""
-    return min(rank + 4, 16 + rank // 2)
+    return min(rank, 8 + rank // 2)
 
 
 cdef int choose_rank(scalar* packed, int rows, int count, int width, double allowed, Choice* choice,
@@ -50,7 +50,7 @@ cdef int find_basis(scalar* block, int site, int out, int rank, int after, int m
                     Workspace work) except -1 nogil:
     """Leave in SKETCH a basis `(new rank, out, rank)` for `block (out, after, rank)`."""
     cdef int rows = out * rank, width = probes.width, r, o, low, high, place, shift
-    cdef int count = min(most, probes.count(), rank + rank // 8 + width)
+    cdef int count = min(most, probes.count(), rank + rank // 8 + width // 2)
     cdef scalar* seen
     cdef scalar* source
     cdef scalar one = 1
