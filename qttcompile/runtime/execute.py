@@ -25,9 +25,9 @@ from ..tt.measure import log_norm
 from ..tt.rounding import round_cores
 
 _LAST, _INHERITED = 0.9, 0.4  # shares of tol, in quadrature
-# A few isometries share this much of tol evenly instead, since their errors are nearly orthogonal.
+# A few isometries share tol evenly instead, since their errors are nearly orthogonal.
 # That matters from about this rank: a finer tol between them would resolve the input's own noise.
-_EVEN, _FEW, _COSTLY_RANK = 0.95, 4, 32
+_FEW, _COSTLY_RANK = 4, 32
 _GROWTH = 1.4  # how much a product with no cancellation magnifies its operator's error
 _BLAMED = 10  # times the operators' own error: about what perturbing them measures as a rule
 _ATTEMPTS = 3  # each aims just below what the last one found, so more seldom help
@@ -79,7 +79,7 @@ class Runner:
         tol = _INHERITED * goal.tol / max(len(self.leaves), 2)
         if max(ranks_of(cores), default=1) >= _COSTLY_RANK and self._is_short_isometry:
             count = len(self.steps)
-            last = goal.leaving(_EVEN / math.sqrt(count), _GROWTH * self.error / 2)
+            last = goal.leaving(count**-0.5, _GROWTH * self.error / 2)
             tol, allowed = last.tol, math.sqrt((count - 1) / count)
         for _ in range(_ATTEMPTS):
             flow = self._run(Flow(cores, Truncation(max(tol, floor), roomy, local=True)), last)

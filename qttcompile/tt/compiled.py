@@ -23,10 +23,13 @@ T = TypeVar("T")
 # The rank from which one product gains from the threads of BLAS, and the sites times members from
 # which a batch gains from threads of its own. Starting those takes about 0.2 ms.
 _THREADED_RANK, _THREADED_SITES = 192, 200
+_QUICK_RANK = (
+    24  # below it, a `quick` function such as a norm ends before the GIL has changed hands
+)
 
 
 def each_member(
-    function: Callable[..., T], trains: Sequence[Cores], dtype: torch.dtype
+    function: Callable[..., T], trains: Sequence[Cores], dtype: torch.dtype, quick: bool = False
 ) -> tuple[list[T], tuple[int, ...]] | None:
     """`function(*members, memory_limit)` over the broadcast batch, and the batch's shape."""
     listed, count = [], 1
@@ -45,6 +48,8 @@ def each_member(
             with one_host_thread:
                 return [function(*alone, settings.memory_limit)], batch
         threads = min(threads, count) if count * len(trains[0]) >= _THREADED_SITES else 1
+        if quick and max(listed[-1][0].ranks, default=1) < _QUICK_RANK:
+            threads = 1
         limit = settings.memory_limit / threads
         groups = list(zip(*[members * (count // len(members)) for members in listed]))
         with one_host_thread:
@@ -69,5 +74,7 @@ def compiled_number(
     function: Callable[..., tuple[Any, int]], finish: Callable[[Any, int], Any], *trains: Cores
 ) -> Array | None:
     """`each_member` of a function that gives a number and a binary exponent, for `finish`."""
-    found = each_member(lambda *given: finish(*function(*given[:-1])), trains, dtype_of(trains[0]))
+    found = each_member(
+        lambda *given: finish(*function(*given[:-1])), trains, dtype_of(trains[0]), True
+    )
     return found and np.array(found[0] if found[1] else found[0][0])

@@ -54,8 +54,8 @@ class Outlook:
             shapes = [(a, o * o, i * i, b) for a, o, i, b in second.shapes]
             own = [shapes[k] for k in active_sites([second])]
             spent = MODEL.product(own, [False] * len(own), first.rank) + compose_seconds(own)
-            # Smoothing more adds no rank.
-            saved = self.apart - self._price(max(first.rank, second.rank))
+            # Smoothing more adds no rank, so the product costs what the dearer factor does.
+            saved = min(part.cost(MODEL, self.state_rank) for part in self.parts)
             return spent <= uses * (saved + self.tolerated)
         budget = _LOSSLESS_RANK if self.lossless_only else _PRODUCT_RANK
         if self.rank > budget and min(first.rank, second.rank) > 1:
