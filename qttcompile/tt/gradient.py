@@ -139,7 +139,7 @@ def with_gradient(
     # Fixed ranks promise to read nothing from the device, and only on the CPU is reading free.
     blind = is_transforming() or (not goal.tol and not like.is_cpu)
     tol = goal.tol or 10 * sweep_roundoff(like.dtype, len(cores))
-    unit, scale = normalize(cores)
+    unit, scale = normalize(cores, bool(goal.tol))
     with torch.no_grad():
         result = truncate(*_values(operator, cores), goal if blind else replace(goal, tol=tol))
         size = normalize(result.cores)[1] if blind else _exponent(result.cores)

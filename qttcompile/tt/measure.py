@@ -52,9 +52,10 @@ def total(cores: Cores) -> Tensor:
 
 
 @full_precision
-def _overlap(first: Cores, second: Cores) -> tuple[Tensor, Tensor]:
+def _overlap(first: Cores, second: Cores, reads: bool = False) -> tuple[Tensor, Tensor]:
     """The inner product as a number and an exponent of two."""
-    (bra, total), (ket, exponent) = normalize(first), normalize(second)
+    bra, total = normalize(first, reads)
+    ket, exponent = (bra, total) if second is first else normalize(second, reads)
     overlap, total = first[0].new_ones(1, 1), total + exponent  # (first's bond, second's bond)
     for a, b in zip(bra, ket):
         half = overlap @ b.flatten(-2)
@@ -136,5 +137,5 @@ def rough_log_norm(cores: Cores) -> Array | float:
     with torch.no_grad():
         if (found := compiled_number(_compiled_inner, _log2, cores)) is not None:
             return found / 2
-        value, exponent = _overlap(cores, cores)
+        value, exponent = _overlap(cores, cores, reads=True)
     return to_numpy((value.abs().log2() + exponent) / 2).astype(np.float64)

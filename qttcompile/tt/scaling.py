@@ -90,14 +90,37 @@ def _exponent_range(dtype: torch.dtype) -> float:
     return -math.log2(torch.finfo(dtype).tiny)
 
 
-def normalize(cores: Cores) -> tuple[list[Tensor], Tensor]:
-    """A balanced train whose terms have a norm near 1, and the exponent that was taken out."""
+def normalize(cores: Cores, reads: bool = False) -> tuple[list[Tensor], Tensor]:
+    """A balanced train whose terms have a norm near 1, and the exponent that was taken out.
+
+    A caller that `reads` values anyway lets it look whether less work will do.
+    """
     if (found := _compiled_gauge(cores)) and found.members:
         unit = [member.scaled(-member.exponent) for member in found.members]
         exponents = np.array([member.exponent for member in found.members]).reshape(found.batch)
         taken = from_numpy(exponents).to(found.dtype.to_real())
         return Packed(unit, found.batch, found.dtype).tensors(), taken
+    if reads and (shifts := _core_exponents(cores)) is not None:
+        unit = [core * 2.0**-shift if shift else core for core, shift in zip(cores, shifts)]
+        return unit, cores[0].new_full((), sum(shifts), dtype=cores[0].dtype.to_real())
     return _regauge(cores, None)
+
+
+def _core_exponents(cores: Cores) -> list[int] | None:
+    """An exponent to take from each core, if that is enough. Only on the CPU is looking free."""
+    if cores[0].ndim > 3 or not cores[0].is_cpu or any(map(is_mapped, cores)):
+        return None
+    least = 4.0 ** -(_EVEN * _exponent_range(cores[0].dtype))
+    squares, shifts = np.ones(1), []  # of each bond index, as if nothing to its left cancelled
+    with np.errstate(all="ignore"):
+        for core in cores:
+            squares = squares @ np.square(np.abs(to_numpy(core)), dtype=np.float64).sum(1)
+            low, high = float(squares.min()), float(squares.max())
+            if not least < high < 1 / least or not low > least * high:
+                return None
+            shifts.append(math.frexp(high)[1] // 2)
+            squares *= 4.0 ** -shifts[-1]
+    return shifts
 
 
 def _regauge(

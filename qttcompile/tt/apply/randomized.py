@@ -44,7 +44,7 @@ def randomized_apply(
     """`operator @ cores` within `goal`. Autograd must not be recording."""
     # Inference mode skips autograd's bookkeeping, a tenth of a small call, but upsets torch.func.
     with torch.no_grad() if in_torch_func() else torch.inference_mode():
-        unit, exponent = normalize(cores)
+        unit, exponent = normalize(cores, bool(goal.tol))
         sweep = _Sweep(sites_of(operator, unit), goal, product_ranks(operator, cores), entry_error)
         result, taken = sweep.run()
     if result.log_norm is not None:

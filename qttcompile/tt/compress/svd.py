@@ -57,7 +57,7 @@ class SVDSplit:
 @with_lapack_fallback
 def svd_truncate(cores: Cores, goal: Truncation) -> Approximation:
     """A state at the least ranks that meet `goal`. Autograd must not be recording."""
-    unit, exponent = normalize(cores)
+    unit, exponent = normalize(cores, bool(goal.tol))
     forward = QRSplit(torch.zeros_like(exponent))
     chain = Chain(unit).sweep(-1, forward)
     chain.cores[-1], shift = extract_exponent(chain.cores[-1], 3)
