@@ -101,8 +101,8 @@ def normalize(cores: Cores, reads: bool = False) -> tuple[list[Tensor], Tensor]:
         taken = from_numpy(exponents).to(found.dtype.to_real())
         return Packed(unit, found.batch, found.dtype).tensors(), taken
     if reads and (shifts := _core_exponents(cores)) is not None:
-        unit = [core * 2.0**-shift if shift else core for core, shift in zip(cores, shifts)]
-        return unit, cores[0].new_full((), sum(shifts), dtype=cores[0].dtype.to_real())
+        scaled = [core * 2.0**-shift if shift else core for core, shift in zip(cores, shifts)]
+        return scaled, cores[0].new_full((), sum(shifts), dtype=cores[0].dtype.to_real())
     return _regauge(cores, None)
 
 
