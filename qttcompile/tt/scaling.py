@@ -107,14 +107,16 @@ def normalize(cores: Cores, reads: bool = False) -> tuple[list[Tensor], Tensor]:
 
 
 def _core_exponents(cores: Cores) -> list[int] | None:
-    """An exponent to take from each core, if that is enough. Only on the CPU is looking free."""
-    if cores[0].ndim > 3 or not cores[0].is_cpu or any(map(is_mapped, cores)):
+    """An exponent to take from each core, if that is enough. It reads from the device once."""
+    if cores[0].ndim > 3 or cores[0].is_meta or any(map(is_mapped, cores)):
         return None
+    links = [core.detach().abs().square().sum(1).flatten() for core in cores]
+    flat = to_numpy(torch.cat(links)).astype(np.float64)
     least = 4.0 ** -(_EVEN * _exponent_range(cores[0].dtype))
     squares, shifts = np.ones(1), []  # of each bond index, as if nothing to its left cancelled
     with np.errstate(all="ignore"):
-        for core in cores:
-            squares = squares @ np.square(np.abs(to_numpy(core)), dtype=np.float64).sum(1)
+        for link in np.split(flat, np.cumsum([len(link) for link in links[:-1]], dtype=int)):
+            squares = squares @ link.reshape(len(squares), -1)
             low, high = float(squares.min()), float(squares.max())
             if not least < high < 1 / least or not low > least * high:
                 return None
