@@ -66,6 +66,11 @@ def epsilon(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps
 
 
+def is_single(dtype: torch.dtype) -> bool:
+    """Whether `dtype` has less than double precision."""
+    return epsilon(dtype) > EPS
+
+
 def to_device(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     """`tensor.to(device, dtype)`, cast on the host, since a device may lack float64.
 

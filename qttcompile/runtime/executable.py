@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..axes.layout import Layout, site_dims
-from ..backend.arrays import epsilon, with_complex
+from ..backend.arrays import epsilon, is_single, with_complex
 from ..backend.inputs import as_tensor, check_range
 from ..backend.precision import full_precision, has_float64
 from ..common.errors import LayoutError, LimitError, warn_accuracy
@@ -86,7 +86,7 @@ class Executable:
 
     def _dtype_for(self, dtype: torch.dtype, device: torch.device) -> torch.dtype:
         """Double precision, if single lacks the range for an operator's entries."""
-        if epsilon(dtype) > 1e-10 and has_float64(device) and self._is_graded:
+        if is_single(dtype) and has_float64(device) and self._is_graded:
             return torch.promote_types(dtype, torch.float64)
         return dtype
 
@@ -118,7 +118,7 @@ class Executable:
             return math.hypot(float(result.check(judged, "program")), factor * known)
         error = min(math.hypot(factor * known, worst(result.errors())), 1.0)
         what = "input" if known_error(state) >= known else "factor"
-        cure = _cure(state, known, factor, goal.tol).replace("input", what)
+        cure = _cure(state, known, factor, goal.tol, what)
         warn_accuracy(
             f"program: the error is about {error:.1e}, above tol={goal.tol:g}: the {what}'s own "
             f"error of {known:.1e} is magnified about {factor:.0e} times. {cure}."
@@ -131,7 +131,7 @@ class Executable:
             goal.tol < worst(result.errors()) <= _OVERESTIMATE * goal.tol
             and len(self.runner.leaves) == 1
             and not (result.cause or result.capped)
-            and epsilon(dtype_of(result.cores)) < 1e-10  # single precision also drifts
+            and not is_single(dtype_of(result.cores))  # single precision also drifts
         )
 
     def _on_dense(self, array: Any, tol: Any, max_rank: Any) -> Tensor:
@@ -156,14 +156,14 @@ class Executable:
             result.add_error(self.precision, _NARROWED)
 
 
-def _cure(state: State, known: float, factor: float, tol: float) -> str:
-    """What helps when the error `known` of `state` is magnified `factor` times."""
+def _cure(state: State, known: float, factor: float, tol: float, what: str) -> str:
+    """What helps when the error `known`, of the input or a factor, is magnified `factor` times."""
     floor = sweep_roundoff(state.dtype, len(cores_of(state)))
     if tol / factor > floor:
-        return f"Make the input with tol={tol / factor:.0e}, or exactly"
-    wider = "use float64, " * (epsilon(state.dtype) > 1e-10)
+        return f"Make the {what} with tol={tol / factor:.0e}, or exactly"
+    wider = "use float64, " * is_single(state.dtype)
     others = f"{wider}slice a coarser grid and difference that, or sample the derivative itself"
     finest = _REACHABLE * floor
     if known < _REACHABLE * finest or (best := _WELL_PAST * finest * factor) > _USEFUL:
-        return f"No input is accurate enough for that: {others}"
-    return f"Make the input with tol={finest:.0e}, and run with tol={best:.0e}. For more, {others}"
+        return f"No {what} is accurate enough for that: {others}"
+    return f"Make the {what} with tol={finest:.0e}, and run with tol={best:.0e}. For more, {others}"

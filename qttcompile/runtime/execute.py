@@ -101,14 +101,10 @@ class Runner:
         last = Truncation(max(goal.tol / 20, finest.tol / 2), finest.max_rank)
         exact_rank = _EXACT_RANK / math.sqrt(max(self.sweeps / 3, 1))
         flow = self._run(Flow(cores, Truncation(0.0), finest, exact_rank), last)
-        apart = np.array(-np.inf)
+        coarser, apart = replace(finest, tol=4 * finest.tol), np.array(-np.inf)
         for seed, nudge in enumerate(_NUDGES):
             with torch.no_grad():
-                pairs = len(cores) // 2 * 2
-                nudged = [core * nudge ** ((-1) ** k * (k < pairs)) for k, core in enumerate(cores)]
-                start = Flow(
-                    nudged, Truncation(0.0), replace(finest, tol=4 * finest.tol), exact_rank
-                )
+                start = Flow(_nudged(cores, nudge), Truncation(0.0), coarser, exact_rank)
                 steps = perturb(self.steps, np.random.default_rng(seed))
                 first, *rest = self._run(start, last, steps).cores
                 apart = np.maximum(apart, log_norm(direct_sum([flow.cores, [-first, *rest]])))
@@ -150,6 +146,12 @@ class Runner:
 def _roomy(goal: Truncation) -> int | None:
     """The rank cap between stages, which leaves room for what a later stage undoes."""
     return goal.max_rank and max(2 * goal.max_rank, goal.max_rank + 16)
+
+
+def _nudged(cores: Cores, factor: float) -> Cores:
+    """The same state with other rounding errors: `factor` moves within each pair of cores."""
+    paired = len(cores) // 2 * 2
+    return [core * factor ** ((-1) ** k * (k < paired)) for k, core in enumerate(cores)]
 
 
 def _all(errors: Errors) -> bool:

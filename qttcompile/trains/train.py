@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.arrays import epsilon, to_device, with_complex
+from ..backend.arrays import epsilon, is_single, to_device, with_complex
 from ..backend.inputs import DTYPES
 from ..backend.packed import Packed
 from ..backend.precision import probe_conversion
@@ -151,7 +151,7 @@ def note_truncation(train: T, result: Approximation) -> T:
     In single precision the default `tol` is so near rounding that `known_error` would miss that.
     """
     cut, dtype = result.truncation_error, dtype_of(train._cores)
-    if epsilon(dtype) > 1e-10 and not isinstance(cut, Tensor):
+    if is_single(dtype) and not isinstance(cut, Tensor):
         shows = worst(cut) > sweep_roundoff(dtype, len(train._cores))
         train._inherited = max(train._inherited, worst(cut) * shows)
     return train

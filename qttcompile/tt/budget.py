@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.arrays import Array, epsilon, to_numpy, with_complex
+from ..backend.arrays import Array, epsilon, is_single, to_numpy, with_complex
 from ..backend.precision import has_float64
 from ..common.arguments import integer, real
 from ..common.errors import InputError, warn_accuracy
@@ -45,7 +45,7 @@ class Truncation:
         """From the caller's own arguments."""
         cap = None if max_rank is None else integer(max_rank, "max_rank", 1)
         if tol is None:
-            return cls(1e-10 if epsilon(dtype) < 1e-10 else 1e-5, cap, insist=False)
+            return cls(1e-5 if is_single(dtype) else 1e-10, cap, insist=False)
         if (number := real(tol, "tol")) < 0:
             raise InputError(f"tol is a relative error and must not be negative, got {tol!r}")
         if number >= 1:
@@ -128,7 +128,7 @@ class Approximation:
             return self.cause
         if error <= 1000 * epsilon(dtype):
             return f"tol is too near the precision of {dtype}. Raise tol"
-        wider = "use float64, " * (epsilon(dtype) > 1e-10)
+        wider = "use float64, " * is_single(dtype)
         return (
             "cancellation has made the result so much smaller than its terms that their rounding "
             f"error shows. For a better result {wider}difference a coarser grid, or differentiate "
@@ -177,7 +177,7 @@ def despite_drift(
     dtype = dtype_of(cores)
     eps, least = epsilon(dtype), sweep_roundoff(dtype, len(cores))
     drift = eps * len(cores) * math.sqrt(sweeps)
-    widen = eps > 1e-10 and least < goal.tol < _WORST_DRIFT * drift
+    widen = is_single(dtype) and least < goal.tol < _WORST_DRIFT * drift
     if widen := widen and has_float64(device_of(cores)):
         drift = _cast_error(len(cores))
         cores = cast_cores(cores, torch.promote_types(dtype, torch.float64))

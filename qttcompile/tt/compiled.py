@@ -23,9 +23,8 @@ T = TypeVar("T")
 # The rank from which one product gains from the threads of BLAS, and the sites times members from
 # which a batch gains from threads of its own. Starting those takes about 0.2 ms.
 _THREADED_RANK, _THREADED_SITES = 192, 200
-_QUICK_RANK = (
-    24  # below it, a `quick` function such as a norm ends before the GIL has changed hands
-)
+# Below this rank a `quick` function, such as a norm, ends before the GIL has changed hands.
+_QUICK_RANK = 24
 
 
 def each_member(

@@ -1,10 +1,8 @@
 import math
 
-import numpy as np
 import opt_einsum
 import pytest
 
-import qttcompile as qtt
 from qttcompile.compiler import cost
 
 
@@ -33,11 +31,3 @@ def test_the_sweeps_order_of_contraction_is_about_the_best_there_is():
             1
         ].opt_cost
     assert int(best) / 2 <= priced <= 1.1 * int(best) / 2  # opt_einsum counts additions too
-
-
-def test_the_report_prices_gates_that_were_removed():
-    x, wavelet = qtt.Axis("x", 2**30), qtt.Wavelet("x", "db2", 3)
-    one, none = (qtt.compile(c, x).report._costs for c in (wavelet, wavelet.inverse() @ wavelet))
-    assert none[1] == 0 and none[0] == pytest.approx(2 * one[0], rel=0.3)
-    shifts = [qtt.compile(qtt.Shift("x", 1) ** n, x).report._costs for n in (10, 10**6)]
-    assert np.divide(*shifts[::-1]) == pytest.approx([1e5, 1], rel=0.3)

@@ -107,13 +107,15 @@ class Apply(Product):
                 result.truncation_error**2 + self.ladder[rungs - 1] ** 2
             ) ** 0.5
             return result
-        result = super().multiply(cores := pack(cores) if self.operator_error else cores, goal)
+        drops = bool(goal.tol and self.operator_error and (self.entry_error or self.normwise))
+        cores = pack(cores) if drops else cores  # its norm is needed too
+        result = super().multiply(cores, goal)
         if self.operator_error and goal.tol:
             # Cancellation magnifies the operator's own error as much as it does the rounding error.
             growth = result.roundoff_error / sweep_roundoff(dtype_of(cores), len(self.cores))
             cause = OPERATOR_ERROR if worst(growth) < _MAGNIFIED else ""
             result.add_error(growth * self.operator_error, cause)
-            if (self.entry_error or self.normwise) and result.log_norm is not None:
+            if drops and result.log_norm is not None:
                 self._count_dropped(result, rough_log_norm(cores), result.log_norm)
         return result
 
@@ -143,23 +145,26 @@ class Apply(Product):
             for j in range(k + 1, following if rank > 1 else 0):
                 cores[j] = _passive_core(rank, dims[j], dtype)
                 shapes[j], idle[j] = cores[j].shape, False
-        known = {name: vars(self)[name] for name in ("norms", "rough_norm") if name in vars(self)}
-        step = replace(self, cores=cores)
-        return step.changed(shapes=shapes, passive=tuple(passive), idle=tuple(idle), **known)
+        step = self._with_equal(cores)
+        return step.changed(shapes=shapes, passive=tuple(passive), idle=tuple(idle))
 
     def within(self, sites: Sequence[int]) -> Apply:
         """The inverse of `spread`."""
         if len(sites) == len(self.cores):
             return self
+        return self._with_equal([self.cores[k] for k in sites])
+
+    def _with_equal(self, cores: Cores) -> Apply:
+        """With other cores of the same norm, which need not be measured again."""
         known = {name: vars(self)[name] for name in ("norms", "rough_norm") if name in vars(self)}
-        return replace(self, cores=[self.cores[k] for k in sites]).changed(**known)
+        return replace(self, cores=cores).changed(**known)
 
     def _count_dropped(self, result: Approximation, before: Errors, after: Errors) -> None:
         """What compression dropped leaves no trace in the sweep, but is bounded by the norms."""
-        shrinks = worst(before + self.rough_gain - np.maximum(after, -1e9))
-        if not self.normwise and shrinks <= math.log2(_MAGNIFIED):
+        shrinks = before - np.maximum(after, -1e9)
+        if not self.normwise and worst(shrinks) + self.rough_gain <= math.log2(_MAGNIFIED):
             return  # the usual case, in which the error that is known already covers it
-        lost = math.log2(self.operator_error) + before - np.maximum(after, -1e9)
+        lost = math.log2(self.operator_error) + shrinks
         known = np.maximum(result.roundoff_error, 1e-300)
         if self.normwise:
             error = np.exp2(np.minimum(lost + self.rough_gain, 0)) * (before > -math.inf)
