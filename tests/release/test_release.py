@@ -1,11 +1,8 @@
-"""What release 0.1.0 stored still opens, and what was written against it still runs."""
+"""What each release stored still opens, and what was written against it still runs."""
 
-import json
 import pickle
-import runpy
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,19 +10,27 @@ import torch
 
 import qttcompile as qtt
 from tests.reference import assert_close
+from tests.release.releases import RELEASES
 
-FOLDER = Path(__file__).parents[1] / "data" / "release-0.1"
-WRITER = runpy.run_path(str(FOLDER / "write.py"))
-ARRAY, LAYOUT = WRITER["ARRAY"], WRITER["LAYOUT"]
-RESULTS = dict(np.load(FOLDER / "results.npz"))
-SIGNATURES = json.loads((FOLDER / "signatures.json").read_text())
+ARRAY, LAYOUT = RELEASES["0.1"].writer["ARRAY"], RELEASES["0.1"].writer["LAYOUT"]
+PROGRAMS = {"0.1": ["fused", "steps", "trainable"]}
+PROGRAMS["0.2"] = [*PROGRAMS["0.1"], "recursive", "implicit", "branches", "loop", "adjoint"]
+GATES = {version: list(each.writer["gates"]()) for version, each in RELEASES.items()}
 
 
-@pytest.fixture(scope="module", params=["pickle", "torch.save"])
-def stored(request):
-    if request.param == "pickle":
-        return pickle.loads((FOLDER / "objects.pickle").read_bytes())
-    return torch.load(FOLDER / "objects.pt", weights_only=False)
+def for_each(names):
+    cases = [(version, name) for version in RELEASES for name in names[version]]
+    return pytest.mark.parametrize(("release", "name"), cases, indirect=["release"])
+
+
+@pytest.fixture(params=RELEASES)
+def release(request):
+    return RELEASES[request.param]
+
+
+@pytest.fixture(params=["pickle", "torch.save"])
+def stored(request, release):
+    return release.open(request.param)
 
 
 def test_states_and_operators(stored):
@@ -39,29 +44,29 @@ def test_states_and_operators(stored):
     assert_close(stored["mpo"].to_dense(), ARRAY)
 
 
-@pytest.mark.parametrize(("name", "fresh"), WRITER["gates"]().items())
-def test_gates(stored, name, fresh):
-    gate = stored["gates"][name]
+@for_each(GATES)
+def test_gates(release, stored, name):
+    gate, fresh = stored["gates"][name], release.writer["gates"]()[name]
     assert (gate, hash(gate), repr(gate)) == (fresh, hash(fresh), repr(fresh))
-    assert_close(qtt.compile(gate, LAYOUT)(stored["states"]["plain"]), RESULTS[name])
+    assert_close(qtt.compile(gate, LAYOUT)(stored["states"]["plain"]), release.results[name])
     assert pickle.loads(pickle.dumps(gate)) == fresh
 
 
-def test_inverses_of_stored_gates(stored):
+def test_inverses_of_stored_gates(release, stored):
     gates = stored["gates"]
     for name in ("affine inverse", "wavelet", "fourier", "controlled", "matrix"):
-        assert_close(qtt.run(gates[name].inverse(), RESULTS[name]), ARRAY)
+        assert_close(qtt.run(gates[name].inverse(), release.results[name]), ARRAY)
     with pytest.raises(qtt.QTTError, match="forgets the bases"):
         qtt.Circuit(gates["swap"], gates["reorder"]).inverse()
 
 
-@pytest.mark.parametrize("name", ["fused", "steps", "trainable"])
-def test_programs_and_state_dicts(stored, name, tmp_path):
-    program, loaded = stored["programs"][name], WRITER["programs"]()[name]
-    loaded.load_state_dict(torch.load(FOLDER / "state_dicts.pt", weights_only=True)[name])
+@for_each(PROGRAMS)
+def test_programs_and_state_dicts(release, stored, name, tmp_path):
+    program, loaded = stored["programs"][name], release.writer["programs"]()[name]
+    loaded.load_state_dict(torch.load(release.folder / "state_dicts.pt", weights_only=True)[name])
     qtt.save(program, tmp_path / "again")
     for each in (program, loaded, qtt.load(tmp_path / "again")):
-        assert_close(each(stored["states"]["plain"]).to_dense().detach(), RESULTS[name])
+        assert_close(each(stored["states"]["plain"]).to_dense().detach(), release.results[name])
         assert "Stages" in str(each.report) and len(each.graph) > 2
         assert len(list(each.parameters())) == (name == "trainable")
 
@@ -79,20 +84,20 @@ def test_other_objects(stored):
     assert_close(others["partial"](ARRAY), ARRAY[::-1])
 
 
-def test_a_pickle_opens_before_the_package_is_imported():
+def test_a_pickle_opens_before_the_package_is_imported(release):
     code = (
         "import pickle, sys; pickle.load(open(sys.argv[1], 'rb')); "
         "import qttcompile as qtt; print(qtt.indices('i') < 2)"
     )
-    command = [sys.executable, "-c", code, FOLDER / "objects.pickle"]
+    command = [sys.executable, "-c", code, release.folder / "objects.pickle"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
 
 
-def test_every_public_signature_still_takes_its_arguments():
-    today = WRITER["signatures"]()
-    assert set(SIGNATURES) <= set(today)
-    for name, old in SIGNATURES.items():
+def test_every_public_signature_still_takes_its_arguments(release):
+    today = release.writer["signatures"]()
+    assert set(release.signatures) <= set(today)
+    for name, old in release.signatures.items():
         if name.endswith("__") and not name.endswith("__init__"):
             continue  # Python calls these itself, by position
         old, new = old or [], today[name] or []
