@@ -29,13 +29,13 @@ from .runtime.calls import register_operators as _register_operators
 from .runtime.entry import compile, run
 from .runtime.program import Program
 from .storage.files import load, save
-from .trains.concatenate import concatenate
-from .trains.einsum import einsum
-from .trains.elementwise import elementwise
-from .trains.factorize import factorize
+from .trains.adapters.pytree import register_state as _register_state
+from .trains.arithmetic.einsum import einsum
+from .trains.arithmetic.elementwise import elementwise
+from .trains.arithmetic.products import multiply
+from .trains.creation.factorize import factorize
 from .trains.mpo import MPO
-from .trains.products import multiply
-from .trains.pytree import register_state as _register_state
+from .trains.shaping.concatenate import concatenate
 from .trains.state import State
 
 _alias_modules()

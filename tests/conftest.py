@@ -17,6 +17,14 @@ settings.load_profile("seeded")
 torch.set_num_threads(1)  # the matrices are small, and the tests run in several processes
 
 
+def pytest_addoption(parser):
+    parser.addoption("--torch-engine", action="store_true", help="turn the compiled engine off")
+
+
+def pytest_configure(config):
+    qtt.settings.native = not config.getoption("--torch-engine", False)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

@@ -1,7 +1,8 @@
 """Tensors and NumPy arrays, and the ways between them."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .packed import Packed
-from .transforms import is_transformed, is_transforming, unwrap_values
+from .transforms import has_values, is_transformed, is_transforming, unwrap_values
 
 Array = NDArray[Any]
 EPS = 2.0**-52  # of double precision
 
 
-def norm_of(tensor: Tensor, dim: int | tuple[int, ...], keepdim: bool = False) -> Tensor:
-    """The 2-norm over `dim`. Older versions of torch lack it for complex tensors on `mps`."""
+def norm_of(
+    tensor: Tensor, dim: int | tuple[int, ...], keepdim: bool = False, order: int = 2
+) -> Tensor:
+    """The norm over `dim`. Older versions of torch lack it for complex tensors on `mps`."""
     real = tensor.abs() if tensor.is_mps else tensor
-    size: Tensor = torch.linalg.vector_norm(real, dim=dim, keepdim=keepdim)
+    size: Tensor = torch.linalg.vector_norm(real, order, dim, keepdim)
     return size
 
 
@@ -38,8 +40,6 @@ def from_numpy(array: Array) -> Tensor:
 
 def is_tracked(tensors: Iterable[Tensor | None]) -> bool:
     """Whether autograd, in either mode, or `torch.func` is following any of `tensors`."""
-    if type(tensors) is Packed and tensors.members is not None:
-        return False
     if is_transforming() and any(t is not None and is_transformed(t) for t in tensors):
         return True
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
@@ -82,3 +82,35 @@ def to_device(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tenso
 def is_weight(tensor: Tensor) -> bool:
     """Whether `tensor` is a parameter or has a gradient, so that it must be held by reference."""
     return tensor.requires_grad or isinstance(tensor, torch.nn.Parameter) or is_transformed(tensor)
+
+
+def read_all(tensors: Sequence[Tensor]) -> list[Array]:
+    """Real tensors on the host and in double precision, for one wait on the device."""
+    flat = to_numpy(torch.cat([tensor.reshape(-1) for tensor in tensors]))
+    flat, ends = flat.astype(np.float64, copy=False), accumulate(t.numel() for t in tensors)
+    return [flat[end - t.numel() : end].reshape(t.shape) for t, end in zip(tensors, ends)]
+
+
+def cache_tensors(maxsize: int) -> Callable[[Callable[..., Tensor]], Callable[..., Tensor]]:
+    """`functools.lru_cache`, except that it keeps none of the fake tensors that a trace makes."""
+
+    def decorate(make: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        slots = functools.lru_cache(maxsize)(lambda *key: list[Tensor]())
+
+        def cached(*key: Any) -> Tensor:
+            if slot := slots(*key):
+                return slot[0]
+            with torch.inference_mode(False):  # what is kept must be fit for autograd later
+                found = make(*key)
+            slot += [found] * has_values(found)
+            return found
+
+        return functools.update_wrapper(cached, make)
+
+    return decorate
+
+
+@cache_tensors(256)
+def segment_numbers(lengths: tuple[int, ...], device: torch.device) -> Tensor:
+    """For a vector made of segments of these lengths, the segment that each entry is in."""
+    return from_numpy(np.repeat(np.arange(len(lengths)), lengths)).to(device, non_blocking=True)

@@ -1,6 +1,5 @@
 """Matrix decompositions that fall back to LAPACK on the host when torch's fail."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -72,22 +71,10 @@ def _attempt(
     return tuple(from_numpy(part).to(matrix.device) for part in stacked)
 
 
-def qr(matrix: Tensor) -> tuple[Tensor, ...]:
+def qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The reduced Q and R."""
-    return _attempt(matrix, torch.linalg.qr, lambda m: scipy.linalg.qr(m, mode="economic"))
-
-
-def householder_qr(matrix: Tensor) -> tuple[Tensor, ...]:
-    """QR in Householder form, so that Q's columns are formed only as far as they are needed."""
-    return _attempt(matrix, torch.geqrf, lambda m: scipy.linalg.qr(m, mode="raw")[0])
-
-
-def householder_product(packed: Tensor, taus: Tensor) -> Tensor:
-    """The columns of Q for some of `householder_qr`'s reflectors."""
-    if _is_trusted(packed):
-        with contextlib.suppress(NotImplementedError):
-            return torch.orgqr(packed, taus)
-    return torch.orgqr(packed.cpu(), taus.cpu()).to(packed.device)
+    q, r = _attempt(matrix, torch.linalg.qr, lambda m: scipy.linalg.qr(m, mode="economic"))
+    return q, r
 
 
 def pseudoinverse(matrix: Tensor) -> Tensor:
@@ -115,10 +102,3 @@ def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
         matrix, _svd, lambda m: scipy.linalg.svd(m, full_matrices=False, lapack_driver="gesvd")
     )
     return u, s
-
-
-def leading_directions(matrix: Tensor) -> Tensor:
-    """The left singular vectors through the Gram matrix: quicker, but good to half the digits."""
-    if matrix.shape[-2] > 1.2 * matrix.shape[-1]:  # the smaller Gram matrix is worth a QR
-        return qr(matrix @ leading_directions(matrix.mH))[0]
-    return _attempt(matrix @ matrix.mH, torch.linalg.eigh, scipy.linalg.eigh)[1].flip(-1)

@@ -49,7 +49,7 @@ def as_tensor(value: Any, what: str, finite: bool = True) -> Tensor:
         if tensor.dtype not in DTYPES:
             tensor = tensor.to(widest(tensor.device, tensor.is_complex()))
         mark_source(tensor)
-        sound = not finite or tensor.is_meta or is_finite(tensor)
+        sound = not finite or is_finite(tensor)
     else:
         array = _as_array(value, what)
         tensor, sound = from_numpy(array), not finite or bool(np.isfinite(array).all())

@@ -94,7 +94,7 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> T:
-        if torch.compiler.is_compiling():  # ranks depend on values, and caches on real tensors
+        if torch.compiler.is_dynamo_compiling():  # it cannot follow NumPy or the extension
             result: T = _uncompiled(run)(*args, **kwargs)
             return result
         for device in _AUTOCAST:

@@ -1,4 +1,4 @@
-"""Tensors in forward-mode differentiation and within `torch.func`, which hide what they carry."""
+"""Tensors that hide their values: in forward mode, within `torch.func`, and in traces."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch._C import _functorch
 from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
+from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 
 from ..common.errors import InputError
@@ -32,6 +33,16 @@ def is_mapped(tensor: Tensor) -> bool:
     return in_torch_func() and any(map(_functorch.is_batchedtensor, _layers(tensor)))
 
 
+def has_values(tensor: Tensor) -> bool:
+    """False on the meta device, and for the fake tensors with which `torch.export` traces."""
+    return not (tensor.is_meta or (type(tensor) is not Tensor and is_fake(tensor)))
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Whether `tensor` has one set of values, which can be read without waiting for a device."""
+    return tensor.is_cpu and has_values(tensor) and not is_mapped(tensor)
+
+
 def is_transformed(tensor: Tensor) -> bool:
     """Whether a transform would lose something if only the values of `tensor` were used."""
     if not is_transforming():
@@ -52,12 +63,19 @@ def is_transformed(tensor: Tensor) -> bool:
 
 def is_finite(tensor: Tensor) -> bool:
     """Whether `tensor` has no NaN and no inf, in any of the calls that `torch.vmap` makes."""
+    if not has_values(tensor):
+        return True
     *_, found = _layers(torch.isfinite(tensor).all())
     return bool(found.all() if found.ndim else found)
 
 
 def unwrap_values(tensor: Tensor) -> NDArray[Any]:
     """The values of a tensor that `torch.func` has wrapped."""
+    if not has_values(tensor):
+        raise InputError(
+            "this call reads the values of its input, which a trace and the meta device lack. "
+            "Pass tol=0 and a max_rank, so that the ranks follow from the shapes alone."
+        )
     if is_mapped(tensor):
         raise InputError(
             "this call reads the values of its input, which torch.vmap hides. Pass a batch "

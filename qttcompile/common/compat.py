@@ -1,11 +1,13 @@
-"""The names under which release 0.1.0 pickled its objects.
+"""The names under which earlier releases pickled their objects.
 
 A pickle holds the module of each class and function, and the names of an object's attributes. All
 that has moved or been renamed since is listed here, and nowhere else.
 """
 
 import importlib
+import pkgutil
 import sys
+import types
 
 _PACKAGE = __name__.partition(".")[0]
 _MODULES = {
@@ -18,17 +20,35 @@ _MODULES = {
     "distributed": "runtime.distributed",
     "errors": "common.errors",
     "extras": "common.extras",
+    "gates.stencils": "stencils",
+    "gates.stencils.green": "stencils.green",
     "indices": "axes",
     "indices.axis": "axes.axis",
     "indices.layout": "axes.layout",
+    "trains.concatenate": "trains.shaping.concatenate",
+    "trains.constructors": "trains.creation.constructors",
+    "trains.einsum": "trains.arithmetic.einsum",
+    "trains.elementwise": "trains.arithmetic.elementwise",
+    "trains.factorize": "trains.creation.factorize",
+    "trains.operators": "trains.arithmetic.operators",
+    "trains.products": "trains.arithmetic.products",
+    "trains.protocols": "trains.adapters.protocols",
+    "trains.reductions": "trains.statistics.reductions",
+    "trains.search": "trains.statistics.search",
+    "trains.shapes": "trains.shaping.shapes",
 }
-_CLASSES = {("gates.convolve", "Derivative"): "gates.derivative"}  # out of modules that remain
+_CLASSES = {
+    "gates.convolve.Derivative": "gates.derivative.Derivative",
+    "trains.train.Train": "trains.wrapper.TrainWrapper",
+    "tt.apply.compiled.FixedOperator": "tt.apply.fixed.FixedOperator",
+}
 
 
 def alias_modules() -> None:
     """Make each moved module and class importable under its old name too."""
-    for (old, name), new in _CLASSES.items():
-        before, after = (importlib.import_module(f"{_PACKAGE}.{each}") for each in (old, new))
-        setattr(before, name, getattr(after, name))
     for old, new in _MODULES.items():
         sys.modules[f"{_PACKAGE}.{old}"] = importlib.import_module(f"{_PACKAGE}.{new}")
+    for old, new in _CLASSES.items():
+        before, _, name = f"{_PACKAGE}.{old}".rpartition(".")
+        module = sys.modules.setdefault(before, types.ModuleType(before))
+        setattr(module, name, pkgutil.resolve_name(f"{_PACKAGE}.{new}"))

@@ -1,7 +1,7 @@
-"""What steps cost to run and to fuse, in seconds on one CPU core with the compiled sweeps.
+"""What steps cost to run and to fuse, in seconds on one CPU core, on each engine.
 
-Only ratios matter to the scheduler. `python -m benchmarks calibration` fits the first four
-constants to timed products.
+Only ratios matter to the scheduler. `python -m benchmarks calibration` fits the engines' constants
+to timed products.
 """
 
 import functools
@@ -9,21 +9,20 @@ import math
 import operator
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
 
 import opt_einsum
+import torch
 
+from ..backend.engine import is_native
 from ..ir.steps.base import Step, rank_of
 from ..tt.cores import rank_bounds
 from ..tt.permutation import Permutation, permutation_rank
 
-STAGE_SECONDS = 60e-6  # the Python around one sweep
-SITE_SECONDS = 2.5e-6  # one site of a sweep, however small
-PRODUCT_FLOPS = 50e9  # of matrix products
-QR_FLOPS = 50e9  # for a count of 8 * rows * columns * probes
 SVD_FLOPS = 3e9  # for a count of rows * columns * min(rows, columns) * 2
-TORCH_SITE_SECONDS = 250e-6  # one site of a sweep that torch runs, as a reordering is
+SVD_SECONDS = 250e-6  # the torch calls around one SVD, as in a reordering
 # Compiling, timed on stencils and wavelets: a product, each of its sites, and each entry.
 _COMPOSE_SECONDS = (200e-6, 25e-6, 10e-9)
 # Compressing: each site, and each entry of a core times the rank that is kept.
@@ -34,7 +33,7 @@ _BETWEEN, _GROWTH = 1.1, 0.12
 _PROBES = 16  # beyond the rank: a block to test with, and on average one to spare
 _MOVED = 8  # the most that moving sites is taken to multiply a state's rank by
 # One site of a sweep. The operator is (a, o, i, b), the state (p, i, q) and the result (r, o, s);
-# there are n probes. Each line is one contraction, in the order that both kinds of sweep take.
+# there are n probes. Each line is one contraction, in the order that both engines take.
 _SWEEP = (
     ("obqn,aoib,piq->apn", [(0, 1), (0, 1)]),
     ("apr,piq,aoib,bqn->ron", [(0, 1), (0, 2), (0, 1)]),
@@ -75,11 +74,11 @@ def _ranks(dims: tuple[int, ...], rank: int) -> list[int]:
 
 
 @functools.lru_cache(maxsize=8192)
-def _site_cost(passive: bool, *given: int) -> float:
+def _site_cost(model: "Model", passive: bool, *given: int) -> float:
     sizes = (*given, probes := given[-1] + _PROBES)
     products = 2 * sum([math.prod(pick(sizes)) for pick in _NEEDED[passive]])
     factors = 8 * given[1] * given[-2] * given[-1] * probes
-    return SITE_SECONDS + products / PRODUCT_FLOPS + factors / QR_FLOPS
+    return model.site_seconds + products / model.product_flops + factors / model.qr_flops
 
 
 def active_window(passive: Sequence[bool]) -> range:
@@ -89,8 +88,14 @@ def active_window(passive: Sequence[bool]) -> range:
     return range(passive.index(False), len(passive) - passive[::-1].index(False))
 
 
+@dataclass(frozen=True, eq=False)
 class Model:
-    """The prices that steps ask for."""
+    """The prices that steps ask for, on one engine."""
+
+    stage_seconds: float  # the Python around one sweep
+    site_seconds: float  # one site of a sweep, however small
+    product_flops: float  # of matrix products
+    qr_flops: float  # for a count of 8 * rows * columns * probes
 
     def steps(self, steps: Sequence[Step], rank: int) -> float:
         """Steps in a row."""
@@ -103,21 +108,21 @@ class Model:
     def product(self, shapes: Shapes, passive: Sequence[bool], rank: int) -> float:
         """An operator with cores of these shapes. A sweep keeps to the sites that it spans."""
         old, new = (_ranks(tuple([shape[leg] for shape in shapes]), rank) for leg in (2, 1))
-        return STAGE_SECONDS + sum(
-            _site_cost(passive[k], *shapes[k], old[k], old[k + 1], new[k], new[k + 1])
+        return self.stage_seconds + sum(
+            _site_cost(self, passive[k], *shapes[k], old[k], old[k + 1], new[k], new[k + 1])
             for k in active_window(passive)
         )
 
     def reorder(self, move: Permutation, rank: int) -> float:
         """Exchanges of neighbouring sites."""
         grown = min(rank * min(permutation_rank(move), _MOVED), math.isqrt(math.prod(move.dims)))
-        return move.plan()[2] * (TORCH_SITE_SECONDS + 2 * (2 * grown) ** 3 / SVD_FLOPS)
+        return move.plan()[2] * (SVD_SECONDS + 2 * (2 * grown) ** 3 / SVD_FLOPS)
 
     def addition(self, dims: tuple[int, ...], terms: int, rank: int) -> float:
         """Rounding a sum."""
         old, new = _ranks(dims, rank * terms), _ranks(dims, rank)
-        return STAGE_SECONDS + sum(
-            _site_cost(True, 1, d, d, 1, *old[k : k + 2], *new[k : k + 2])
+        return self.stage_seconds + sum(
+            _site_cost(self, True, 1, d, d, 1, *old[k : k + 2], *new[k : k + 2])
             for k, d in enumerate(dims)
         )
 
@@ -129,15 +134,15 @@ class DenseModel(Model):
         """One matrix product for each site, which memory limits more than arithmetic does."""
         size = max(math.prod([shape[leg] for shape in shapes]) for leg in (1, 2))
         work = sum(size * (a + 8) * (b + 8) * i for a, _, i, b in shapes)
-        return len(shapes) * TORCH_SITE_SECONDS / 10 + work / PRODUCT_FLOPS
+        return len(shapes) * SVD_SECONDS / 10 + work / self.product_flops
 
     def reorder(self, move: Permutation, rank: int) -> float:
         """One copy."""
-        return 100 * math.prod(move.dims) / PRODUCT_FLOPS
+        return 100 * math.prod(move.dims) / self.product_flops
 
     def addition(self, dims: tuple[int, ...], terms: int, rank: int) -> float:
         """One pass for each term."""
-        return 20 * terms * math.prod(dims) / PRODUCT_FLOPS
+        return 20 * terms * math.prod(dims) / self.product_flops
 
     def conversion(self, dims: tuple[int, ...], rank: int) -> float:
         """From the array back to a train, by an SVD at each bond."""
@@ -146,7 +151,7 @@ class DenseModel(Model):
             accumulate(dims, operator.floordiv, initial=math.prod(dims)),
         )
         sides = [(r * d, rest // d) for r, d, rest in zip(ranks, dims, rests)]
-        return sum(TORCH_SITE_SECONDS + 2 * m * n * min(m, n) / SVD_FLOPS for m, n in sides)
+        return sum(SVD_SECONDS + 2 * m * n * min(m, n) / SVD_FLOPS for m, n in sides)
 
 
 def compose_seconds(shapes: Shapes) -> float:
@@ -161,4 +166,10 @@ def compress_seconds(shapes: Shapes, kept: int) -> float:
     return sum(site + entry * math.prod(s) * min(s[0], s[3], kept) for s in shapes)
 
 
-MODEL, DENSE_MODEL = Model(), DenseModel()
+COMPILED_MODEL, TORCH_MODEL = Model(60e-6, 2.5e-6, 50e9, 50e9), Model(300e-6, 80e-6, 40e9, 25e9)
+DENSE_MODEL = DenseModel(**vars(COMPILED_MODEL))
+
+
+def engine_model(device: torch.device) -> Model:
+    """The prices of the engine that runs states on `device`."""
+    return COMPILED_MODEL if device.type == "cpu" and is_native() else TORCH_MODEL

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from ..gates.gate import Circuit, Gate, Power
 from ..gates.general import Multiply
-from ..trains.train import known_error
+from ..trains.wrapper import train_of
+from ..tt.budget import known_error
 
 
 class HeldErrors(NamedTuple):
@@ -23,7 +24,7 @@ def held_errors(gates: Iterable[Gate]) -> HeldErrors:
 def _follow(gates: Iterable[Gate], held: HeldErrors, moved: bool) -> tuple[HeldErrors, bool]:
     for gate in gates:
         if isinstance(gate, Multiply):
-            own = known_error(gate.state)
+            own = known_error(train_of(gate.state))
             held = HeldErrors(max(held.largest, own), max(held.exposed, own * (not moved)))
         elif isinstance(gate, Power):
             held, moved = _follow(gate.body, held, moved)

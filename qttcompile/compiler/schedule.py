@@ -22,7 +22,7 @@ from ..ir.steps.base import Lowered, Step, leaves
 from ..ir.steps.move import Move
 from ..ir.steps.oversized import overflow
 from ..tt.operators import identity
-from .cost import MODEL
+from .cost import Model
 from .held import HeldErrors, held_errors
 from .passes.filters import filters
 from .passes.fuse import Fuser
@@ -64,10 +64,13 @@ def compiling() -> Iterator[None]:
 class Scheduler:
     """One compilation's options, and what it has already lowered."""
 
-    def __init__(self, optimize: bool, state_rank: int, rank_limit: int, runs: int) -> None:
+    def __init__(
+        self, optimize: bool, model: Model, state_rank: int, rank_limit: int, runs: int
+    ) -> None:
+        self.model = model
         self.optimize, self.state_rank, self.limit = optimize, state_rank, rank_limit
         self.rewrites = [each for each in REWRITES if runs >= _RUNS_TO_PAY.get(each, 1)]
-        self.fuser = Fuser(state_rank, rank_limit, runs, always=not optimize)
+        self.fuser = Fuser(model, state_rank, rank_limit, runs, always=not optimize)
         self.known: dict[tuple[Gate, Layout, int], Lowered] = {}
 
     def schedule(
@@ -92,7 +95,10 @@ class Scheduler:
             relabels = {key[0] for key, (found, _) in self.known.items() if not found}
             free = sum(gate in relabels for gate in graph.gates()) if relabels else 0
             said = [*notes, ("layouts", f"{free} gates only relabel; {moves} reorderings")]
-            costs = MODEL.steps(steps, self.state_rank), MODEL.steps(staged, self.state_rank)
+            costs = (
+                self.model.steps(steps, self.state_rank),
+                self.model.steps(staged, self.state_rank),
+            )
             return make_report(count_gates(gates), steps, staged, said, costs, self.state_rank)
 
         def unscheduled() -> float:
@@ -101,7 +107,7 @@ class Scheduler:
                     Circuit(*gates), layout, 0
                 )
                 written += route(last, end, self.limit) if end else []
-                return MODEL.steps(written, self.state_rank)
+                return self.model.steps(written, self.state_rank)
 
         rewritten = self.optimize and count_gates(graph.gates()) != count_gates(gates)
         before = unscheduled if rewritten else None
@@ -122,7 +128,7 @@ class Scheduler:
 
     def _price(self, graph: Graph[Gate], layout: Layout, end: Layout | None) -> float:
         steps = self._lower_graph(graph, layout, self.limit, end)[0]
-        return math.inf if overflow(steps, self.limit) else MODEL.steps(steps, self.state_rank)
+        return math.inf if overflow(steps, self.limit) else self.model.steps(steps, self.state_rank)
 
     def _lower_part(self, circuit: Gate, layout: Layout, limit: int) -> Lowered:
         graph, _ = self._rewrite(circuit._flatten_(named_axes(layout))[0], layout)
@@ -141,7 +147,7 @@ class Scheduler:
         for k, gate in enumerate(progress(gates, "compiling"), 1):
             if not (known := self.known.get((gate, layout, limit))):
                 later = gates[k : k + REGION] if look_ahead and self.optimize else []
-                found, after = lower_gate(gate, layout, context, self.state_rank, later)
+                found, after = lower_gate(gate, layout, context, self.model, self.state_rank, later)
                 if overflow(found, limit):
                     return found, layout
                 if not self.optimize:
@@ -151,6 +157,6 @@ class Scheduler:
             found, layout = known
             steps += found
         if end is not None:
-            found, layout = lower_gate(Reorder(end), layout, context, self.state_rank)
+            found, layout = lower_gate(Reorder(end), layout, context, self.model, self.state_rank)
             steps += found
         return steps, layout

@@ -11,10 +11,12 @@ from torch import Tensor
 from ..axes.layout import Layout
 from ..backend.arrays import Array, from_numpy, is_tracked, to_numpy
 from ..common.errors import InputError
+from ..tt.budget import report
 from ..tt.cores import Cores
 from ..tt.dense import contract
 from ..tt.scaling import balance
 from ..tt.site_order import from_sites
+from ..tt.train import Train
 from .environments import Environments, Evaluator
 from .interpolate import interpolate
 from .leverage import leverage_samples, salient_points
@@ -30,14 +32,13 @@ _PEAKS = 8  # of the largest results in each call, where a pole would be
 
 def compose_trains(
     sampler: "TrainSampler", tol: Any, max_rank: Any, pivots: Any, familiar: bool
-) -> tuple[Cores, float]:
+) -> Train:
     """The cores of a function of trains, and their estimated relative error.
 
     A `familiar` function, such as NumPy's, is not nonzero on a narrow range of its inputs alone.
     """
     blank = familiar or not any(core.any() for train in sampler.trains for core in train)
-    result, goal = interpolate(sampler, tol, max_rank, pivots, _SMALL, blank)
-    return result.cores, float(result.check(goal, sampler.what))
+    return report(*interpolate(sampler, tol, max_rank, pivots, _SMALL, blank), sampler.what)
 
 
 def to_host(cores: Cores) -> list[Array]:

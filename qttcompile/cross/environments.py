@@ -10,6 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..backend.arrays import Array
+from ..tt.cores import side_by_side
 
 _LOW = 64  # entries of a matrix that is cheap to look up for each point
 _BLOCK = 64  # values of a merged site
@@ -55,7 +56,7 @@ class Environments:
 
     def __init__(self, trains: Sequence[Sequence[Array]]) -> None:
         self.count = len(trains)
-        self.cores = [_block_diagonal(parts) for parts in zip(*trains)]
+        self.cores = side_by_side(*trains, add=False)
         self.mirrored = [np.ascontiguousarray(core.T) for core in self.cores]
         self.offsets = [np.cumsum([0, *[len(p) for p in parts]]) for parts in zip(*trains)]
         self.offsets.append(np.arange(self.count + 1))
@@ -83,12 +84,3 @@ class Environments:
     def crossed(self, left: Array, right: Array, bond: int) -> list[Array]:
         """Each train's values, for every right half with every left half."""
         return [(right[:, a:b] @ left[:, a:b].T).ravel() for a, b in pairwise(self.offsets[bond])]
-
-
-def _block_diagonal(parts: Sequence[Array]) -> Array:
-    left, _, right = np.sum([part.shape for part in parts], 0)
-    core, a, b = np.zeros((left, parts[0].shape[1], right), np.result_type(*parts)), 0, 0
-    for part in parts:
-        core[a : a + len(part), :, b : b + part.shape[2]] = part
-        a, b = a + len(part), b + part.shape[2]
-    return core

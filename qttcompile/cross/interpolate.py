@@ -15,14 +15,16 @@ from ..backend.arrays import Array, from_numpy, to_numpy
 from ..common.errors import InputError, warn_accuracy
 from ..common.settings import check_limit, settings
 from ..ir.masks import zero_padding
-from ..tt.budget import Approximation, Truncation
+from ..tt.budget import Truncation, report
 from ..tt.compress.exact import compress_exact
 from ..tt.cores import Cores
 from ..tt.dense import tt_svd
+from ..tt.error import Error
 from ..tt.measure import entries
-from ..tt.rounding import round_cores
+from ..tt.rounding import round_train
 from ..tt.scaling import balance
 from ..tt.site_order import to_sites
+from ..tt.train import Train
 from .climb import climb, scout
 from .importance import LIGHTEST, UNIFORM, ImportanceSampler, Samples
 from .leverage import leverage_samples
@@ -46,16 +48,15 @@ _OUTLIER = 100  # times the usual error, at a sample that may lie on the foot of
 
 def cross_interpolate(
     f: Callable[..., Any], layout: Layout, domain: Any, tol: Any, max_rank: Any, pivots: Any
-) -> tuple[Cores, float]:
-    """The cores of `f` on `layout`, and their estimated relative error."""
+) -> Train:
+    """The train of `f` on `layout`, with its estimated relative error."""
     sampler = CoordinateSampler(f, layout, domain)
-    result, goal = interpolate(sampler, tol, max_rank, pivots)
-    return result.cores, float(result.check(goal, sampler.what))
+    return report(*interpolate(sampler, tol, max_rank, pivots), sampler.what)
 
 
 def interpolate(
     sampler: Sampler, tol: Any, max_rank: Any, pivots: Any, small: int = _SMALL, blank: bool = False
-) -> tuple[Approximation, Truncation]:
+) -> tuple[Train, Truncation]:
     """A train for `sampler`, and what was asked of it.
 
     An array of up to `small` points is read whole. With `blank`, zeros alone are no surprise.
@@ -79,7 +80,7 @@ def interpolate(
 
 def _from_every_point(
     sampler: Sampler, pivots: Array, tol: Any, max_rank: Any
-) -> tuple[Approximation, Truncation]:
+) -> tuple[Train, Truncation]:
     """From the value at every point."""
     layout = sampler.layout
     values = sampler.everywhere()
@@ -271,7 +272,7 @@ class _Search:
             "Raise tol or qtt.settings.rank_limit, or compute f more precisely"
         )
 
-    def finished(self, sweep: Sweep, error: float) -> Approximation:
+    def finished(self, sweep: Sweep, error: float) -> Train:
         """The train, at the least ranks that keep both the tolerance and the caller's pivots."""
         if not math.isfinite(error):
             raise InputError(
@@ -280,28 +281,29 @@ class _Search:
         goal, dtype = self.goal, self.sampler.dtype
         wide = torch.promote_types(dtype, torch.float64)
         cores = zero_padding(
-            [from_numpy(core).to(wide) for core in sweep.train], self.sampler.layout
-        )
+            Train([from_numpy(core) for core in sweep.train]).to(wide), self.sampler.layout
+        ).cores
         spare = (
             0.6 * math.sqrt(goal.tol**2 - error**2) if error < goal.tol else min(error, 1e-3) / 2
         )
-        result = round_cores(
-            balance(cores), replace(goal, tol=max(spare, np.finfo(np.float64).eps))
+        result = round_train(
+            Train(balance(cores)), replace(goal, tol=max(spare, np.finfo(np.float64).eps))
         )
         # One point among 2^100 weighs nothing in the 2-norm, so rounding may have dropped it.
         lost = _pivot_error(result.cores, self.given, self.size)
-        if not result.capped and lost > _SLACK * max(goal.tol, error):
+        if not result.error.capped and lost > _SLACK * max(goal.tol, error):
             whole = balance(compress_exact(cores))
             if all(goal.cap(core.shape[-1]) == core.shape[-1] for core in whole):
-                result = Approximation(whole)
+                result = Train(whole)
             else:
-                result.truncation_error, result.capped = lost, True
-        result.cores = [core.to(dtype) for core in result.cores]
-        result.capped |= self.capped and error > goal.tol
+                result.error = Error(lost, capped=True)
+        cut = float(result.error.truncation)
+        capped = result.error.capped or (self.capped and error > goal.tol)
         # Without a tol, only `cut` is reported; under a cap, it is the part that the cap explains.
-        if result.capped or not goal.tol:
-            result.truncation_error, error = math.hypot(result.truncation_error, error), 0.0
+        if capped or not goal.tol:
+            cut, error = math.hypot(cut, error), 0.0
         precision = torch.finfo(dtype).eps / 2 * math.sqrt(len(cores)) if self.size else 0.0
-        result.roundoff_error = math.hypot(error, precision)
-        result.cause = self.cause if error > 100 * torch.finfo(dtype).eps else ""
-        return result
+        cause = self.cause if error > 100 * torch.finfo(dtype).eps else ""
+        return Train(result.cores, Error(cut, math.hypot(error, precision), capped, cause)).to(
+            dtype
+        )

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..backend.arrays import Array
 from ..backend.pivoted import PivotedQR
-from ..tt.budget import tail_weights
+from ..tt.compress.svd import tail_weights
 
 _MARGIN = 64  # how far below the cut the extra pivots may go
 

@@ -19,10 +19,10 @@ from ..ir.graph import Link, Support, chain_links
 from ..ir.relation import old_and_new, on_axis, plain, primed, relation, tap_name
 from ..ir.steps.base import Lowered
 from ..ir.weights import weigh_by_array
+from ..stencils.sums import StencilSum
 from .convolve import Circulant, Stencil
 from .gate import Circuit, Context, Gate, Merged
 from .primitive import Primitive
-from .stencils.sums import StencilSum
 from .values import axis_name, axis_names
 
 Map = tuple[tuple[str, ...], Array, Array]  # names, matrix and offset, in Python's numbers

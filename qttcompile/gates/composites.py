@@ -9,7 +9,7 @@ from ..ir.steps.apply import scaling
 from ..ir.steps.base import Lowered, Step
 from ..ir.steps.branches import Branches, Loop
 from ..ir.steps.oversized import overflow
-from .stencils.rational import exact
+from ..stencils.rational import exact
 
 _SHALLOW = 4  # deeper sums are always flattened, so that a loop which builds one stays in limits
 

@@ -21,13 +21,13 @@ from ..ir.graph import Support
 from ..ir.relation import old_and_new, relation, tap_name
 from ..ir.steps.base import Lowered
 from ..ir.weights import weigh_by_array, weigh_by_train
+from ..stencils.rational import Exact, exact
+from ..stencils.sums import StencilSum, add
 from ..trains.state import State
-from ..trains.train import cores_of
+from ..trains.wrapper import cores_of
 from .gate import Context, Gate, Merged
 from .inverse import invert_stencil
 from .primitive import Primitive
-from .stencils.rational import Exact, exact
-from .stencils.sums import StencilSum, add
 from .values import Held, axis_names, hold_array, hold_train, per_axis
 
 _MERGED = 256  # entries past which kernels are left for the operators to fuse

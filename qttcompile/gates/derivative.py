@@ -11,10 +11,10 @@ from ..common.errors import InputError
 from ..ir.graph import Support
 from ..ir.steps.apply import Apply
 from ..ir.steps.base import Lowered
+from ..stencils.differences import central_weights
+from ..stencils.sums import StencilSum
 from .convolve import Circulant, Convolve, Stencil
 from .gate import Context, Gate
-from .stencils.differences import central_weights
-from .stencils.sums import StencilSum
 from .values import axis_name
 
 _EXACT_TAPS = 2**12  # the largest common denominator of taps that are made whole

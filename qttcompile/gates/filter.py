@@ -10,12 +10,12 @@ from ..backend.arrays import Array
 from ..common.errors import InputError
 from ..ir.graph import Support
 from ..ir.steps.base import Lowered
+from ..stencils.green import impulse_response
+from ..stencils.lower import lower_green
+from ..stencils.rational import exact
 from .convolve import Convolve
 from .gate import Circuit, Context, Gate, Merged
 from .primitive import Primitive
-from .stencils.green import impulse_response
-from .stencils.lower import lower_green
-from .stencils.rational import exact
 from .values import axis_name, hold_array
 
 _SHORT = 8  # a longer `b` is cheaper as a convolution of its own, unless `a` is as long

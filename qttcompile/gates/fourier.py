@@ -157,7 +157,7 @@ def _by_interpolation(
     step = chain_operator(ordered, [([digit], core) for digit, core in zip(axis, cores)])
     bonds = sum(len(core) == _NODES for core in cores)
     if step.rank == _NODES:
-        step = step.changed(ladder=tuple((bonds * _basis()[2]).tolist()))
+        step = step.changed(truncation_errors=tuple((bonds * _basis()[2]).tolist()))
     return step, result
 
 

@@ -17,11 +17,11 @@ from ..ir.fusion import product_error
 from ..ir.graph import Link, Support, join_supports
 from ..ir.steps.apply import scaling
 from ..ir.steps.base import Lowered
-from ..trains.calls import run_operator
+from ..stencils.sums import StencilSum, add, cancel_terms, power, product
+from ..trains.adapters.calls import run_operator
 from .composites import distributes, lower_power, lower_sum, moderate
 from .diagram import diagram, sum_label
 from .hooks import Hooks, Lowering, region_links
-from .stencils.sums import StencilSum, add, cancel_terms, power, product
 from .values import ByValue, Frozen, constant_factor, is_cacheable, key_of
 
 Context = Lowering["Gate"]

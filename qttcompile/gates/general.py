@@ -34,7 +34,7 @@ from ..ir.weights import matrix_structure, weigh_by_array, weigh_by_train
 from ..ir.wiring import Slot, build_structure
 from ..trains.mpo import MPO, core_digits
 from ..trains.state import State
-from ..trains.train import cores_of
+from ..trains.wrapper import cores_of
 from ..tt.scaling import balance
 from .gate import Circuit, Context, Gate, Merged
 from .primitive import Primitive

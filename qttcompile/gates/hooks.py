@@ -10,7 +10,7 @@ from ..axes.axis import Axes
 from ..axes.layout import Layout, named_axes
 from ..ir.graph import Link, Support
 from ..ir.steps.base import Lowered
-from .stencils.sums import StencilSum
+from ..stencils.sums import StencilSum
 
 G = TypeVar("G")  # the type of gates, which derives from `Hooks`
 

@@ -8,10 +8,10 @@ from ..axes.layout import Layout, named_axes
 from ..common.errors import LimitError
 from ..ir.graph import Support
 from ..ir.steps.base import Lowered
+from ..stencils.band import MAX_REACH, Band
+from ..stencils.green import divide_band
+from ..stencils.lower import lower_green
 from .gate import Builtin, Circuit, Context, Gate, Merged
-from .stencils.band import MAX_REACH, Band
-from .stencils.green import divide_band
-from .stencils.lower import lower_green
 
 _ABSORBED = 2  # the rank grows with the square of the reach, so wider neighbours stay apart
 

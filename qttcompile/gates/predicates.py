@@ -18,7 +18,7 @@ from ..ir.route import route
 from ..ir.steps.base import Lowered
 from ..ir.steps.branches import Branches
 from ..ir.steps.oversized import overflow
-from ..trains.factorize import best_layout
+from ..trains.creation.factorize import best_layout
 from .gate import Circuit, Composite, Context, Gate, as_gate
 from .primitive import Primitive
 from .values import axis_names

@@ -22,13 +22,14 @@ from ..ir.narrow import SWEEP_TOL, WIDEST
 from ..ir.route import moves
 from ..ir.steps.apply import Apply
 from ..ir.steps.base import Lowered, Step
-from ..trains.train import cores_of
+from ..trains.wrapper import cores_of
 from ..tt import operators
 from ..tt.budget import Truncation
 from ..tt.measure import log_norm
 from ..tt.operator_norm import operator_norm
-from ..tt.rounding import round_cores
+from ..tt.rounding import round_train
 from ..tt.scaling import balance
+from ..tt.train import Train
 from .fourier import Fourier
 from .gate import Builtin, Circuit, Composite, Context, Gate
 from .general import Multiply
@@ -97,7 +98,7 @@ def spectral_filter(parts: Sequence[Gate], axes: Axes) -> Builtin | None:
         return None
     cores = [to_numpy(core).astype(complex) for core in balance(cores_of(state))]
     largest = operator_norm([core[:, :, None] for core in cores])[1]
-    values = [from_numpy(core) for core in cores]
+    values = Train([from_numpy(core) for core in cores])
     width = float(log_norm(values)) - largest
     if not width <= WIDEST:
         return None
@@ -107,7 +108,7 @@ def spectral_filter(parts: Sequence[Gate], axes: Axes) -> Builtin | None:
         kernel = [core.swapaxes(0, 2) for core in reversed(kernel)]
     # The first transform makes of a delta a constant, which scales the kernel.
     circulant = _circulant([core * len(core[0]) ** there._power_() for core in kernel])
-    found = round_cores(operators.as_state(circulant), Truncation(SWEEP_TOL))
+    found = round_train(Train(operators.as_state(circulant)), Truncation(SWEEP_TOL))
     step = Apply.of(operators.as_operator(found.cores, circulant), 0, True, _ERROR * 2**width)
     norm = largest - step.exponent
     return SpectralFilter(parts, axis, step.changed(norms=(norm, norm)))

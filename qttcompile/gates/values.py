@@ -21,16 +21,16 @@ from ..common.errors import InputError, InputTypeError
 from ..factorizer.predicate import Predicate, is_pure
 from ..trains.mpo import MPO
 from ..trains.state import State, batch_shape
-from ..trains.train import Train, cores_of, error_of, with_cores
+from ..trains.wrapper import TrainWrapper, cores_of, with_cores
 
-T = TypeVar("T", bound=Train)
+T = TypeVar("T", bound=TrainWrapper)
 Held = Array | Tensor  # a read-only constant, or a tensor that is being trained
 _PRINTED = 20_000  # entries that a repr writes out
 
 
 def is_trainable(value: Any) -> bool:
     """Whether `value` is, or has among its cores, a parameter or a tensor with a gradient."""
-    if isinstance(value, Train):
+    if isinstance(value, TrainWrapper):
         return any(is_trainable(core) for core in cores_of(value))
     return isinstance(value, Tensor) and is_weight(value)
 
@@ -63,10 +63,9 @@ def hold_train(train: T, what: str) -> T:
         raise InputError(f"{what} is a batch; a gate holds a single state")
     for core in cores_of(train):
         as_tensor(core, what)
-    held = copy.copy(train)
     if is_trainable(train):
-        return held
-    return with_cores(held, [from_numpy(_wide(core)) for core in cores_of(train)], error_of(train))
+        return copy.copy(train)
+    return with_cores(train, [from_numpy(_wide(core)) for core in cores_of(train)])
 
 
 def constant_factor(value: Any) -> complex:
@@ -143,7 +142,7 @@ def _identity_key(tensor: Tensor) -> Hashable:
 
 def is_cacheable(value: Any) -> bool:
     """False for a function whose answers may change, and for a tensor tied to one backward pass."""
-    if isinstance(value, Train):
+    if isinstance(value, TrainWrapper):
         return all(is_cacheable(core) for core in cores_of(value))
     if isinstance(value, Tensor):
         return value.is_leaf and not is_transformed(value)
@@ -165,7 +164,7 @@ def text_of(value: Any) -> str:
     return repr(value)
 
 
-def _short(train: Train) -> bool:
+def _short(train: TrainWrapper) -> bool:
     return sum(core.numel() for core in cores_of(train)) <= _PRINTED
 
 

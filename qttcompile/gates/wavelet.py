@@ -26,7 +26,7 @@ from ..ir.steps.base import Lowered, Step, adjoint
 from ..ir.steps.branches import Branches
 from ..ir.steps.oversized import overflow
 from ..ir.weights import weigh_by_array
-from ..trains.slicing import slicing
+from ..trains.shaping.slicing import slicing
 from .gate import Circuit, Context, Gate, Merged
 from .primitive import Primitive
 from .values import Held, axis_names, hold_array, key_of

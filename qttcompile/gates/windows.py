@@ -15,11 +15,11 @@ from ..ir.relation import plain, relation
 from ..ir.steps.base import Lowered
 from ..ir.steps.branches import Branches
 from ..ir.steps.constant import Constant
-from ..trains.broadcast import array_axes, match_axes
-from ..trains.indexing import Value, put
-from ..trains.slicing import inside, sliced_axes, slicing
+from ..trains.shaping.broadcast import array_axes, match_axes
+from ..trains.shaping.indexing import Value, put
+from ..trains.shaping.slicing import inside, sliced_axes, slicing
 from ..trains.state import State
-from ..trains.train import cores_of
+from ..trains.wrapper import cores_of
 from .gate import Context, Gate, Merged
 from .primitive import Primitive
 from .values import hold_array, hold_train, is_trainable

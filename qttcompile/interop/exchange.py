@@ -28,10 +28,10 @@ from ..ir.masks import has_padding, zero_padding
 from ..ir.relation import primed_digit
 from ..trains.mpo import MPO, entries_of, from_entries, make_mpo
 from ..trains.state import State, batch_shape, make_state
-from ..trains.train import cores_of, error_of
+from ..trains.wrapper import cores_of, train_of, with_cores
 from ..tt.compress.exact import compress_exact
-from ..tt.cores import fit_sites
 from ..tt.permutation import permutation, permutation_rank
+from ..tt.train import Train
 
 Where = Layout | Axis | tuple[Layout | Axis, Layout | Axis] | None
 
@@ -81,8 +81,8 @@ def import_cores(cores: Iterable[Any], operator: bool, layout: Any, what: str) -
                 f"{site_dims(part)}. Give the axes bases that match.{hint}"
             )
     if operator:
-        return _mpo_on(make_mpo(found, bare[0], bare[1]), layouts[0], layouts[1], what)
-    return _state_on(make_state(fit_sites(found, site_dims(bare[0])), bare[0]), layouts[0])
+        return _mpo_on(make_mpo(Train(found), bare[0], bare[1]), layouts[0], layouts[1], what)
+    return _state_on(make_state(Train(found).on_sites(site_dims(bare[0])), bare[0]), layouts[0])
 
 
 def _copies(cores: Sequence[Tensor]) -> list[Tensor]:
@@ -108,9 +108,7 @@ def _state_on(state: State, layout: Layout) -> State:
         state = state.reorder(layout)
     if not has_padding(layout):
         return state
-    return make_state(
-        compress_exact(zero_padding(cores_of(state), layout)), layout, error_of(state)
-    )
+    return with_cores(state, compress_exact(zero_padding(train_of(state), layout).cores))
 
 
 def _mpo_on(mpo: MPO, out: Layout, into: Layout, what: str) -> MPO:

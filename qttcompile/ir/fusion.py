@@ -16,6 +16,7 @@ from ..tt.compress.exact import remove_dependence
 from ..tt.cores import Cores
 from ..tt.permutation import regrouping
 from ..tt.permute import permute
+from ..tt.train import Train
 from .narrow import suits_a_sweep, sweep_product
 from .steps.apply import Apply, active_sites
 from .steps.base import Step
@@ -175,7 +176,7 @@ def regroup(step: Apply, like: Apply) -> Apply:
     if step.sites == like.sites:
         return step
     move = regrouping(step.cores, like.cores)
-    cores = permute(operators.as_state(step.cores), move, Truncation(0.0)).cores
+    cores = permute(Train(operators.as_state(step.cores)), move, Truncation(0.0)).cores
     found = operators.as_operator(cores, like.cores)
     return Apply.of(found, step.exponent, step.lossless_only, step.operator_error)
 

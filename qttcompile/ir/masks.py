@@ -14,6 +14,7 @@ from ..factorizer.formula import Bound
 from ..factorizer.predicate import Predicate
 from ..tt.algebra import hadamard
 from ..tt.cores import Cores
+from ..tt.train import Train
 from .wiring import Slot, Structure, build_structure
 
 
@@ -52,6 +53,6 @@ def has_padding(layout: Layout) -> bool:
     return any(is_padded(axis) for axis in layout.axes)
 
 
-def zero_padding(cores: Cores, layout: Layout) -> Cores:
-    """`cores` with exact zeros on the padding, where truncation leaves some of its error."""
-    return apply_mask(support(layout), cores) if has_padding(layout) else cores
+def zero_padding(train: Train, layout: Layout) -> Train:
+    """The state with exact zeros on the padding, where truncation leaves some of its error."""
+    return Train(apply_mask(support(layout), train.plain())) if has_padding(layout) else train

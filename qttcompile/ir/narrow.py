@@ -9,7 +9,9 @@ import math
 import torch
 
 from ..tt import operators
-from ..tt.budget import Truncation, worst
+from ..tt.budget import Truncation
+from ..tt.error import worst
+from ..tt.train import Train
 from .steps.apply import Apply, active_sites
 
 SWEEP_TOL = 6e-15  # three times a sweep's rounding error, which would otherwise be kept as rank
@@ -47,7 +49,7 @@ def sweep_product(first: Apply, second: Apply) -> Apply:
     noise = (
         (first.operator_error + second.operator_error) / 8 * 2 ** -min(map(width, (first, second)))
     )
-    found = Apply(wide).multiply(columns, Truncation(max(SWEEP_TOL, noise)))
+    found = Apply(wide).multiply(Train(columns), Truncation(max(SWEEP_TOL, noise)))
     cores = [core.unflatten(1, (-1, d)) for core, d in zip(found.cores, first.sites[0])]
     both = Apply.of(cores, first.exponent + second.exponent)
-    return both.changed(operator_error=worst(found.errors()) * 2 ** width(both), normwise=True)
+    return both.changed(operator_error=worst(found.error.total()) * 2 ** width(both), normwise=True)

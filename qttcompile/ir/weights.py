@@ -11,8 +11,6 @@ from ..axes.axis import Axis, Digit, padded_size
 from ..axes.layout import Layout, digit_bases
 from ..backend.arrays import Array, from_numpy, is_weight
 from ..common.repeats import map_distinct
-from ..ir.relation import primed_digit
-from ..ir.wiring import Slot, SparseCore, apply_weights
 from ..tt.budget import Truncation
 from ..tt.compress.exact import compress_exact
 from ..tt.cores import Cores
@@ -20,12 +18,14 @@ from ..tt.operators import drop_empty_sites
 from ..tt.permutation import permutation
 from ..tt.permute import move_legs, permute
 from ..tt.scaling import balance
+from ..tt.train import Train
 from .fusion import compress_operator
+from .relation import primed_digit
 from .steps.apply import Apply
 from .steps.base import Step
 from .steps.oversized import Oversized
 from .steps.trainable import TrainableMPO
-from .wiring import Structure, build_structure
+from .wiring import Slot, SparseCore, Structure, apply_weights, build_structure
 
 Sites = Sequence[Sequence[Digit]]
 _GRADED, _GRADED_TAPS = 1e-6, 16  # a short kernel's tiny taps are there on purpose
@@ -91,7 +91,7 @@ def weigh_by_train(
     if any(map(is_weight, cores)):
         return TrainableMPO(structure.sites, cores, None, move)
     flat = balance([c.reshape(len(c), -1, c.shape[-1]) for c in cores], narrowest=torch.float32)
-    weights = permute(flat, move, Truncation(0.0)).cores
+    weights = permute(Train(flat), move, Truncation(0.0)).cores
     if refusal := _too_large(structure.sites, weights, structure.limit):
         return refusal
     found = apply_weights(structure.sites, weights)

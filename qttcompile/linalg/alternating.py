@@ -16,11 +16,12 @@ import scipy.sparse.linalg as sparse
 from ..axes.layout import Layout
 from ..backend.arrays import EPS, Array, from_numpy, to_numpy
 from ..common.progress import progress
-from ..gates.stencils.cores import side_by_side
 from ..ir.masks import has_padding, support
 from ..tt import operators
-from ..tt.budget import Truncation, tail_weights
-from ..tt.rounding import round_cores
+from ..tt.budget import Truncation
+from ..tt.compress.svd import tail_weights
+from ..tt.cores import side_by_side
+from ..tt.rounding import round_train
 from .vectors import FINEST, Map, Space, Vector, inner
 
 _DIRECT = 1500  # unknowns of a local system, up to which factorizing it beats iterating
@@ -121,7 +122,7 @@ def _truncate(matrix: Array, tol: float, space: Space) -> Array:
 def _guide(residuals: Sequence[Vector], rank: int, space: Space) -> Vector:
     """The residuals' leading part, at about half the rank that the iterate has."""
     whole = space.exact_sum([r.unit() for r in residuals])
-    return Vector.of(round_cores(whole, Truncation(1e-3, 4 + rank // 2)).cores)
+    return Vector.of(round_train(whole, Truncation(1e-3, 4 + rank // 2)))
 
 
 def pad_diagonal(mpo: list[Array], layout: Layout, value: float) -> list[Array]:

@@ -16,11 +16,14 @@ from ..backend.arrays import EPS, Array, from_numpy, to_device
 from ..backend.precision import full_precision
 from ..common.arguments import integer
 from ..common.errors import InputError, warn_accuracy
-from ..gates.stencils.band import Band
-from ..gates.stencils.rational import exact, nearest
+from ..stencils.band import Band
+from ..stencils.rational import exact, nearest
 from ..trains.base import check_states
 from ..trains.state import State
+from ..tt.algebra import real_part
 from ..tt.budget import Truncation
+from ..tt.error import Error
+from ..tt.train import Train
 from .alternating import dmrg, mirrored_dmrg, pad_diagonal
 from .lobpcg import Spectrum, estimate, lobpcg, scale_of
 from .operator import Compiled, LinearOperator, as_circuit
@@ -31,7 +34,6 @@ from .results import (
     PRECISION,
     SMALL,
     Attempt,
-    Result,
     finish,
     host_members,
     rank_cause,
@@ -42,7 +44,7 @@ from .results import (
 from .separable import split_floor
 from .starts import point_starts, rough_start, smooth_start, stencil_starts, wave_starts
 from .stencil import Stencil
-from .vectors import FINEST, Vector, real_part
+from .vectors import FINEST, Vector
 
 _ASYMMETRY = 1e-9  # more than rounding and the default truncation leave
 _MOST_VALUES = 64  # the work grows with the cube of their number
@@ -124,7 +126,7 @@ def eigsh(
         gain = 1 / scale_of(spectrum.values, count, spacing)
         check_potential(system, spectrum.vectors[0], gain, goal, "eigsh")
     capped = system.space.capped
-    if goal.tol and error > goal.tol and (goal.insist or not (capped and goal.max_rank)):
+    if goal.tol and error > goal.tol and (goal.tol_given or not (capped and goal.max_rank)):
         cause = rank_cause(system.space) if capped else _STALLED if error > 1e-12 else PRECISION
         if capped and system.potential:
             cause += ", or clamp a very high wall in the potential"
@@ -142,16 +144,14 @@ def _lies_above(spectrum: Spectrum, other: Spectrum, count: int) -> bool:
     return bool(excess.sum() > 10 * np.linalg.norm(other.errors))
 
 
-def _unit_result(
-    vector: Vector, system: LinearOperator, layout: Layout, goal: Truncation
-) -> Result:
+def _unit_result(vector: Vector, system: LinearOperator, layout: Layout, goal: Truncation) -> Train:
     """The vector at the ranks that its accuracy deserves, with a norm of 1."""
     # A little more is kept, so that the vectors stay orthogonal to well within their error.
     fine = Truncation(max(min(vector.error / 100, 1e-4), goal.tol / 10), goal.max_rank)
     is_real = not (system.is_complex or vector.is_complex)
-    cores, cut, _ = round_result(Attempt(vector.with_error(0)), system, layout, fine, is_real)
-    unit = Vector.of(cores).unit().cores
-    return Result(unit, min(math.hypot(vector.error, cut), 1.0), "")
+    found = round_result(Attempt(vector.with_error(0)), system, layout, fine, is_real)
+    error = min(math.hypot(vector.error, found.error.truncation), 1.0)
+    return Vector.of(found).unit().train.with_error(Error(error))
 
 
 def _not_hermitian(part: str) -> InputError:

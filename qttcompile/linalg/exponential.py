@@ -15,11 +15,11 @@ from ..backend.precision import full_precision
 from ..common.errors import InputError, LayoutError
 from ..common.progress import progress
 from ..gates.gate import Circuit
-from ..gates.stencils.definite import lower_bound
-from ..gates.stencils.rational import exact
+from ..stencils.definite import lower_bound
+from ..stencils.rational import exact
 from ..trains.base import check_states
 from ..trains.state import State, batch_shape
-from ..trains.train import inherit
+from ..trains.wrapper import inherit
 from ..tt.budget import Truncation
 from .flows import flow, is_damped
 from .growth import despite_growth, fastest_growth, potential_growth

@@ -10,8 +10,8 @@ from numpy.polynomial import chebyshev
 
 from ..backend.arrays import EPS, Array
 from ..common.progress import progress
-from ..gates.stencils.definite import is_positive
-from ..gates.stencils.rational import exact
+from ..stencils.definite import is_positive
+from ..stencils.rational import exact
 from .stencil import Stencil
 from .vectors import Map, Space, Vector
 

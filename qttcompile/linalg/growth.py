@@ -8,12 +8,13 @@ from torch import Tensor
 
 from ..backend.arrays import EPS, from_numpy, to_numpy
 from ..cross.extrema import Peak, find_peak
+from ..tt.algebra import real_part
 from ..tt.budget import Truncation
-from ..tt.rounding import round_cores
+from ..tt.rounding import round_train
 from .krylov import Arnoldi
 from .operator import LinearOperator
 from .starts import rough_start
-from .vectors import FINEST, Vector, inner, real_part
+from .vectors import FINEST, Vector, inner
 
 _OUTGROWN = 10  # the basis is cut at a hundredth of tol, which leaves room for this much
 _STEPS = 12  # they place the growth within a few percent of the operator's norm
@@ -53,7 +54,7 @@ def fastest_growth(system: LinearOperator, t: complex) -> float:
         image = whole(x, 0.01) * t
         rate = max(rate, inner(x, image).real)
         ahead = space.exact_sum([x * (1.1 * abs(t) * whole.norm or 1), image])
-        x = Vector.of(round_cores(ahead, Truncation(0.01, 4)).cores).unit()
+        x = Vector.of(round_train(ahead, Truncation(0.01, 4))).unit()
     if whole.mpo:
         diagonal = [from_numpy(np.einsum("aiib->aib", core).copy()) for core in whole.mpo]
         digits = _peak(system, diagonal, t).digits

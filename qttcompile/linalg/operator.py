@@ -18,17 +18,16 @@ from ..common.errors import InputTypeError, LayoutError, LimitError
 from ..gates.convolve import Convolve
 from ..gates.gate import Circuit, Combination, Gate, Power, Scale
 from ..gates.general import Operator
-from ..gates.stencils.green import MAX_ORDER
-from ..gates.stencils.rational import Exact, exact, nearest
-from ..gates.stencils.sums import StencilSum
 from ..ir.masks import support
 from ..ir.steps.base import Step, adjoint, leaves, rank_of, run_dense
 from ..runtime.entry import compile
 from ..runtime.execute import Runner
 from ..runtime.program import Program, executable_of, program_tensors
-from ..trains.broadcast import from_array
+from ..stencils.green import MAX_ORDER
+from ..stencils.rational import Exact, exact, nearest
+from ..stencils.sums import StencilSum
 from ..trains.mpo import MPO
-from ..tt.cores import fit_sites
+from ..trains.shaping.broadcast import from_array
 from ..tt.dense import contract
 from ..tt.site_order import from_sites, to_sites
 from .programs import program_gates
@@ -101,9 +100,8 @@ class Compiled:
 
     def __call__(self, x: Vector, tol: float, transposed: bool = False) -> Vector:
         """The image of `x`, within a relative error."""
-        result = self.runners[transposed](x.unscaled, self.space.goal(tol))
-        result.cores = fit_sites(result.cores, site_dims(self.space.layout))
-        return self.space.vector(result) * x.factor
+        result = self.runners[transposed](x.train, self.space.goal(tol))
+        return self.space.vector(result.on_sites(site_dims(self.space.layout)))
 
     @cached_property
     def norm(self) -> float:

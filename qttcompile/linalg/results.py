@@ -17,19 +17,20 @@ from ..gates.gate import Gate
 from ..gates.values import is_trainable
 from ..ir.masks import zero_padding
 from ..runtime.program import Program
-from ..trains.align import to_layout
 from ..trains.base import check_states, check_values, members
-from ..trains.broadcast import convert_layout
+from ..trains.shaping.align import to_layout
+from ..trains.shaping.broadcast import convert_layout
 from ..trains.state import State, make_state
-from ..trains.train import Train, cores_of
-from ..tt.algebra import stack_cores
+from ..trains.wrapper import TrainWrapper, cores_of, train_of
+from ..tt.algebra import real_part, stack_cores
 from ..tt.budget import Truncation
-from ..tt.cores import Cores
+from ..tt.error import Error
 from ..tt.measure import log_norm
-from ..tt.rounding import round_cores
+from ..tt.rounding import round_train
 from ..tt.scaling import balance
+from ..tt.train import Train
 from .operator import LinearOperator
-from .vectors import FINEST, Space, Vector, promote, real_part
+from .vectors import FINEST, Space, Vector, promote
 
 # Of tol. The last rounding gets some of the rest, and single entries need a margin.
 SOLVER_SHARE = 0.5
@@ -44,14 +45,6 @@ class Attempt(NamedTuple):
     vector: Vector
     cause: str = PRECISION
     exponent: float = 0.0
-
-
-class Result(NamedTuple):
-    """Cores for the user, their relative error, and its cause; or no cause, if it was asked for."""
-
-    cores: Cores
-    error: float
-    cause: str
 
 
 def rank_cause(space: Space) -> str:
@@ -83,15 +76,15 @@ def host_members(state: State, layout: Layout, what: str) -> list[tuple[Vector, 
     check_states([state], what)
     check_values(state, what)
     wide = with_complex(torch.float64, state.dtype.is_complex)
-    on_host = make_state([core.detach().cpu().to(wide) for core in cores_of(state)], state.layout)
+    on_host = make_state(Train([c.detach().cpu().to(wide) for c in cores_of(state)]), state.layout)
     found = []
     for member in members(to_layout(on_host, layout, what)):
-        cores = zero_padding(cores_of(member), layout)
-        size = float(log_norm(cores))
+        train = zero_padding(train_of(member), layout)
+        size = float(log_norm(train))
         if math.isnan(size) or size == math.inf:
             raise InputError(f"{what}: the state's cores hold NaN or inf")
         exponent = round(size) if size > -math.inf else 0
-        unit = balance(cores, -exponent)
+        unit = balance(train.plain(), -exponent)
         found.append((Vector.of(unit, 2.0 ** (size - exponent)), exponent))
     return found
 
@@ -102,7 +95,7 @@ def weights_of(value: Any) -> list[Tensor]:
         return [t for t in (*value.parameters(), *value.buffers()) if is_trainable(t)]
     if isinstance(value, Gate):
         value = list(vars(value).values())
-    if isinstance(value, Train):
+    if isinstance(value, TrainWrapper):
         value = list(cores_of(value))
     if isinstance(value, list | tuple):
         return [tensor for item in value for tensor in weights_of(item)]
@@ -120,37 +113,37 @@ def refuse_gradients(values: Sequence[Any], what: str) -> None:
 
 def round_result(
     attempt: Attempt, operator: LinearOperator, layout: Layout, goal: Truncation, real: bool
-) -> Result:
-    """The attempt on `layout`, at the ranks that `goal` needs."""
+) -> Train:
+    """The attempt on `layout`, at the ranks that `goal` needs. A requested miss has no cause."""
     vector = attempt.vector
     whole = math.floor(attempt.exponent)
     vector = vector * 2.0 ** (attempt.exponent - whole)
-    cores = real_part(vector.cores) if real else promote(vector.cores, True)
+    train = Train(real_part(vector.cores)) if real else promote(vector.train, True)
     if layout != operator.layout:
-        cores = convert_layout(cores, operator.layout, layout)[0]
+        train = convert_layout(train, operator.layout, layout)
     error, tol = vector.relative_error, max(goal.tol, FINEST)
     # Ranks that resolve the solver's own error are wasted.
     share = 0.3 * math.sqrt(tol**2 - error**2) if error < 0.9 * tol else min(error / 30, 1e-3)
-    result = round_cores(cores, Truncation(max(share, 4 * EPS), goal.max_rank))
-    cut, cause = float(result.errors()), attempt.cause
-    if result.capped and cut > error:
+    result = round_train(train, Truncation(max(share, 4 * EPS), goal.max_rank))
+    cut, cause = float(result.error.total()), attempt.cause
+    if result.error.capped and cut > error:
         cause = f"the rank cap max_rank={goal.max_rank} was reached. Raise max_rank or tol"
     # Without tol, the cap on ranks is the request.
-    quiet = not goal.insist and goal.max_rank and (result.capped or operator.space.capped)
+    quiet = not goal.tol_given and goal.max_rank and (result.error.capped or operator.space.capped)
     error = min(math.hypot(error, cut), 1.0)
-    return Result(balance(result.cores, whole), error, "" if quiet else cause)
+    return Train(balance(result.plain(), whole), Error(error, cause="" if quiet else cause))
 
 
 def finish(
-    results: Sequence[Result],
+    results: Sequence[Train],
     like: State,
     batch: bool,
     goal: Truncation,
     what: str,
 ) -> State:
     """The state of `results` in the precision and on the device of `like`, after any warning."""
-    cores = stack_cores([cores for cores, _, _ in results]) if batch else results[0][0]
-    _, error, cause = max(results, key=lambda result: result[1])
+    cores = stack_cores([result.cores for result in results]) if batch else results[0].cores
+    error, cause = max((result.error.truncation, result.error.cause) for result in results)
     dtype = with_complex(like.dtype, cores[0].is_complex())
     if dtype != cores[0].dtype:
         cast = epsilon(dtype) * math.sqrt(len(cores)) / 2
@@ -161,7 +154,7 @@ def finish(
     cores = [to_device(core, dtype, like.device) for core in cores]
     if not np.isfinite(float(sum(core.detach().abs().max() for core in cores))):
         raise InputError(f"{what}: the result overflows {dtype}. Scale the equation.")
-    return make_state(cores, like.layout, error)
+    return make_state(Train(cores, Error(error)), like.layout)
 
 
 def solver_tol(goal: Truncation) -> float:

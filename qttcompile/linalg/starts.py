@@ -12,23 +12,23 @@ from ..common.errors import LimitError
 from ..cross.extrema import find_peak
 from ..cross.grid import Grid
 from ..gates.fourier import Fourier
-from ..gates.stencils.cores import side_by_side
 from ..ir.masks import support, zero_padding
 from ..runtime.entry import compile
 from ..runtime.execute import Runner
 from ..runtime.program import executable_of
 from ..trains.state import State
-from ..trains.train import cores_of
-from ..tt.algebra import direct_sum
-from ..tt.apply.product import multiply_cores
+from ..trains.wrapper import train_of
+from ..tt.algebra import direct_sum, real_part
+from ..tt.apply.product import multiply_trains
 from ..tt.budget import Truncation
-from ..tt.cores import Cores, fit_sites
+from ..tt.cores import Cores, side_by_side
 from ..tt.dense import contract
 from ..tt.site_order import from_sites
+from ..tt.train import Train
 from .operator import LinearOperator
 from .splitting import exponentiate, largest_value
 from .stencil import Stencil
-from .vectors import FINEST, Vector, inner, real_part
+from .vectors import FINEST, Vector, inner
 
 _COLUMNS = Truncation(FINEST, 32)  # a needle is tiny in norm, but adds little to the ranks
 _NODES = 256  # in the search for a peak, which need not prove that it found the highest
@@ -43,7 +43,9 @@ def rough_start(system: LinearOperator, seed: int) -> Vector:
     generator, dims = np.random.default_rng(seed), site_dims(system.layout)
     ranks = [1, *[2] * (len(dims) - 1), 1]
     cores = [generator.normal(size=s) / math.sqrt(2 * s[1]) for s in zip(ranks, dims, ranks[1:])]
-    return Vector.of(zero_padding([from_numpy(core) for core in cores], system.layout)).unit()
+    return Vector.of(
+        zero_padding(Train([from_numpy(core) for core in cores]), system.layout)
+    ).unit()
 
 
 def point_starts(system: LinearOperator, mpo: list[Array], count: int) -> list[Vector]:
@@ -56,13 +58,15 @@ def point_starts(system: LinearOperator, mpo: list[Array], count: int) -> list[V
     shifted = side_by_side(mpo, unit)
     shifted[0] = np.tensordot([[1 / (system.whole.norm or 1), -1]], shifted[0], 1)
     flat = [from_numpy(core.reshape(len(core), -1, core.shape[-1])) for core in shifted]
-    squares = multiply_cores([c.conj().resolve_conj() for c in flat], flat, _COLUMNS).cores
+    squares = multiply_trains(
+        Train([c.conj().resolve_conj() for c in flat]), Train(flat), _COLUMNS
+    ).cores
     summed = [c.unflatten(1, core.shape[1:3]).sum(1) for c, core in zip(squares, mpo)]
     columns, found = Vector.of(real_part(summed)), list[Vector]()
     for _ in range(count):
         peak = find_peak([to_numpy(core) for core in columns.cores], mask, 1, _NODES, 1.0)
         point = [np.eye(c.shape[1])[None, d, :, None] for c, d in zip(mpo, peak.digits)]
-        found.append(Vector([from_numpy(core) for core in point], 1.0))
+        found.append(Vector.of([from_numpy(core) for core in point], 1.0))
         columns = Vector.of(space.exact_sum([columns, found[-1] * -(peak.value + 1)]))
     return found
 
@@ -77,15 +81,15 @@ def wave_starts(system: LinearOperator, count: int) -> list[Vector]:
         fourier = compile(Fourier(tuple(named_axes(layout))), layout)
     except LimitError:
         return []
-    column = system.whole(Vector.of(cores_of(State.delta(layout, (0,) * len(layout.axes)))), FINEST)
+    column = system.whole(Vector.of(train_of(State.delta(layout, (0,) * len(layout.axes)))), FINEST)
     if not column.norm:
         return []
     spectral, found = fourier.out_layout, []
-    cores = Runner(executable_of(fourier).steps)(column.unit().cores, Truncation(1e-12, 64)).cores
-    symbol = real_part(fit_sites(cores, site_dims(spectral)))
+    image = Runner(executable_of(fourier).steps)(column.unit().train, Truncation(1e-12, 64))
+    symbol = real_part(image.on_sites(site_dims(spectral)).cores)
     for point in _least_points(symbol, spectral, min(count, _WAVES)):
         rates = [2 * math.pi * k / axis.size for k, axis in zip(point, spectral.axes)]
-        found.append(Vector.of(zero_padding(cores_of(State.sin(layout, rates, 1)), layout)).unit())
+        found.append(Vector.of(zero_padding(train_of(State.sin(layout, rates, 1)), layout)).unit())
     return found
 
 
@@ -100,7 +104,7 @@ def _least_points(cores: Cores, layout: Layout, count: int) -> Iterator[tuple[in
         digits = find_peak([to_numpy(core) for core in cores], mask, -1, _NODES, 1e-10).digits
         yield (point := tuple(Grid(layout).points(digits[None])[0].tolist()))
         raised = State.delta(layout, point) * (8 * norm / math.sqrt(math.prod(layout.shape)))
-        cores = direct_sum([cores, cores_of(raised)])
+        cores = direct_sum([Train(cores), train_of(raised)]).cores
 
 
 def smooth_start(system: LinearOperator, seed: int, stretch: float = 1.0) -> Vector:
@@ -121,7 +125,7 @@ def smooth_start(system: LinearOperator, seed: int, stretch: float = 1.0) -> Vec
     ]
     signs = generator.choice([-1, 1], len(rates))
     wave = State.sin(layout, (signs * rates).tolist(), generator.uniform(0.2, 1.2))
-    return Vector.of(zero_padding(cores_of(wave), layout)).unit()
+    return Vector.of(zero_padding(train_of(wave), layout)).unit()
 
 
 def find_window(
@@ -191,7 +195,7 @@ def _excite(system: LinearOperator, parts: Sequence[Stencil], seed: int, stretch
     generator, axes = np.random.default_rng(seed), named_axes(system.layout).values()
     # A point's response holds all wavenumbers. Its kink costs no rank where few digits are set.
     point = [(a.size * int(generator.integers(9, 56)) // 64 + seed % 4) % a.size for a in axes]
-    response = Vector.of(cores_of(State.delta(system.layout, tuple(point))))
+    response = Vector.of(train_of(State.delta(system.layout, tuple(point))))
     for part in parts:
         response = space.apply(part.resolvent(float(part.spacing)), response, FINEST).unit()
     return space.add([wave * 0.3, response], FINEST).unit().with_error(0.0)

@@ -11,13 +11,14 @@ import numpy as np
 from ..axes.axis import Axis, padded_size
 from ..axes.layout import Layout, named_axes
 from ..backend.arrays import Array, to_numpy
-from ..gates.stencils.band import Band
-from ..gates.stencils.cores import green_cores, side_by_side
-from ..gates.stencils.definite import is_positive, level_spacing, lower_bound
-from ..gates.stencils.embed import embed
-from ..gates.stencils.green import SingularError, divide_band
-from ..gates.stencils.rational import Exact, exact
 from ..ir.masks import support
+from ..stencils.band import Band
+from ..stencils.cores import green_cores
+from ..stencils.definite import is_positive, level_spacing, lower_bound
+from ..stencils.embed import embed
+from ..stencils.green import SingularError, divide_band
+from ..stencils.rational import Exact, exact
+from ..tt.cores import side_by_side
 from ..tt.operator_norm import operator_norm
 from .vectors import Map
 

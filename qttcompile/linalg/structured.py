@@ -6,7 +6,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from ..common.errors import InputError
-from ..gates.stencils.rational import Exact, exact, magnitude, nearest, reciprocal
+from ..stencils.rational import Exact, exact, magnitude, nearest, reciprocal
 from .krylov import gmres
 from .operator import LinearOperator
 from .results import SOLVER_SHARE, Attempt

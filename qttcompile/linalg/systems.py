@@ -14,7 +14,7 @@ from ..backend.precision import full_precision
 from ..common.errors import LayoutError, QTTError
 from ..trains.base import check_states
 from ..trains.state import State, batch_shape
-from ..trains.train import inherit
+from ..trains.wrapper import inherit
 from ..tt.budget import Truncation
 from .adjoint import attach_gradient
 from .alternating import amen, normal_operator, pad_diagonal

@@ -9,56 +9,48 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..axes.layout import Layout
-from ..backend import native
-from ..backend.arrays import Array, from_numpy, to_numpy
-from ..backend.packed import Packed
+from ..backend.arrays import Array, from_numpy
 from ..ir.masks import has_padding, zero_padding
 from ..tt import measure
-from ..tt.algebra import direct_sum, exact_apply
-from ..tt.apply.compiled import FixedOperator
-from ..tt.apply.product import apply_operator, multiply_cores
-from ..tt.budget import Approximation, Truncation
-from ..tt.cores import Cores, cast_cores, dtype_of, ranks_of
-from ..tt.rounding import round_cores
+from ..tt.algebra import difference, direct_sum, exact_apply, times
+from ..tt.apply.fixed import FixedOperator
+from ..tt.apply.product import apply_operator, multiply_trains
+from ..tt.budget import Truncation
+from ..tt.cores import Cores
+from ..tt.rounding import round_train
+from ..tt.train import Train
 
 FINEST = 2e-14  # a finer truncation would spend ranks on rounding error
 _COARSEST = 0.03  # a coarser one could lose the direction of a vector
 _WORKING_RANK = 256  # without max_rank; a sweep takes about a second from here
-_FAR = 1e50  # a larger factor joins the cores, or products of both would overflow
 _SUMMED_RANK = 160  # longer sums are rounded in parts, since a sweep costs the cube of the rank
 
 
 @dataclass(frozen=True, eq=False)
 class Vector:
-    """`factor` times a train; its 2-norm; and the absolute error of the step that gave it."""
+    """A train, its 2-norm, and the absolute error of the step that gave it."""
 
-    unscaled: Cores
+    train: Train
     norm: float
     error: float = 0.0
-    factor: complex = 1.0
 
     @classmethod
-    def of(cls, cores: Cores, norm: float | None = None) -> Vector:
-        """Exact cores, whose norm is measured unless it is given."""
-        return cls(cores, float(measure.norm(cores)) if norm is None else norm)
+    def of(cls, train: Train | Cores, norm: float | None = None) -> Vector:
+        """An exact train, whose norm is measured unless it is given."""
+        train = train if isinstance(train, Train) else Train(train)
+        return cls(train, float(measure.norm(train)) if norm is None else norm)
 
     @property
     def cores(self) -> Cores:
-        """The train with its factor."""
-        if self.factor == 1:
-            return self.unscaled
-        return _scale(promote(self.unscaled, self.is_complex), self.factor)
+        """The train's plain cores."""
+        return self.train.plain()
 
     def __mul__(self, factor: complex) -> Vector:
-        whole, size = self.factor * factor, float(abs(factor))
-        whole = complex(whole) if whole.imag else float(whole.real)
-        found = Vector(self.unscaled, self.norm * size, self.error * size if size else 0.0, whole)
-        if whole and not 1 / _FAR < abs(whole) < _FAR:
-            return Vector(found.cores, found.norm, found.error)
-        return found
+        size = float(abs(factor))
+        train = self.train if factor == 1 else times(self.train, factor)
+        return Vector(train, self.norm * size, self.error * size if size else 0.0)
 
     def unit(self) -> Vector:
         """The multiple of norm 1, unless it is zero."""
@@ -76,40 +68,31 @@ class Vector:
     @property
     def is_complex(self) -> bool:
         """Whether its cores are complex."""
-        return dtype_of(self.unscaled).is_complex or bool(self.factor.imag)
+        return self.train.dtype.is_complex
 
     @property
     def rank(self) -> int:
         """Its largest bond."""
-        return max(ranks_of(self.unscaled), default=1)
+        return self.train.rank
 
 
 Method = Callable[[Vector, float], Vector]  # a linear map, applied within a relative error
 
 
-def promote(cores: Cores, is_complex: bool) -> Cores:
-    """The cores, made complex if `is_complex`."""
-    return cast_cores(cores, torch.complex128) if is_complex else cores
+def promote(train: Train, is_complex: bool) -> Train:
+    """The train, made complex if `is_complex`."""
+    return train.to(torch.complex128) if is_complex else train
 
 
 def inner(first: Vector, second: Vector) -> complex:
     """The inner product, conjugating `first`. It is a float if both are real."""
-    found: complex = measure.inner(*_alike(first.unscaled, second.unscaled)).item()
-    return found * first.factor.conjugate() * second.factor
+    found: complex = measure.inner(*_alike(first, second)).item()
+    return found
 
 
-def _alike(*trains: Cores) -> list[Cores]:
-    is_complex = any(dtype_of(cores).is_complex for cores in trains)
-    return [promote(cores, is_complex) for cores in trains]
-
-
-def _scale(cores: Cores, factor: complex) -> Cores:
-    """A multiple. A packed train stays packed, since making tensors costs as much as a sweep."""
-    if type(cores) is not Packed or (members := cores.members) is None:
-        return [cores[0] * factor, *cores[1:]]
-    first, *rest = (array[0] for array in cores.arrays(members))
-    train = native.sweeps.Train.from_arrays([first * factor, *rest], first.dtype)
-    return Packed([train], (), cores.dtype)
+def _alike(*vectors: Vector) -> list[Train]:
+    is_complex = any(vector.is_complex for vector in vectors)
+    return [promote(vector.train, is_complex) for vector in vectors]
 
 
 class Map:
@@ -123,11 +106,13 @@ class Map:
         )
 
     @cached_property
-    def complex_cores(self) -> list[Tensor | None]:
-        """The cores, for a complex vector."""
-        if self.is_complex:
-            return self.cores
+    def _complex_cores(self) -> FixedOperator:
         return FixedOperator(c if c is None else c.to(torch.complex128) for c in self.cores)
+
+    def operands(self, x: Vector) -> tuple[FixedOperator, Train]:
+        """The cores and the train of `x`, in one dtype."""
+        cores = self._complex_cores if x.is_complex > self.is_complex else self.cores
+        return cores, promote(x.train, self.is_complex)
 
 
 class Space:
@@ -135,41 +120,36 @@ class Space:
 
     def __init__(self, layout: Layout, max_rank: int | None) -> None:
         self.layout, self.capped = layout, False
-        self.cap = max(2 * max_rank, max_rank + 16) if max_rank else _WORKING_RANK
+        self.cap = Truncation(0.0, max_rank).intermediate_rank_cap or _WORKING_RANK
 
     def goal(self, tol: float) -> Truncation:
         """A truncation to about the relative error `tol`."""
         return Truncation(min(max(tol, FINEST), _COARSEST), self.cap)
 
-    def vector(self, result: Approximation) -> Vector:
+    def vector(self, result: Train) -> Vector:
         """The vector that a sweep gave."""
-        self.capped |= result.capped
+        self.capped |= result.error.capped
         known = result.log_norm
-        norm = float(measure.norm(result.cores) if known is None else np.exp2(known))
-        return Vector(result.cores, norm, norm * float(result.errors()))
+        norm = float(measure.norm(result) if known is None else np.exp2(known))
+        return Vector(result, norm, norm * float(result.error.total()))
 
     def apply(self, operator: Map, x: Vector, tol: float) -> Vector:
         """`operator @ x`, within a relative error."""
-        cores = promote(x.unscaled, operator.is_complex)
-        own = operator.complex_cores if dtype_of(cores).is_complex else operator.cores
-        return self.vector(apply_operator(own, cores, self.goal(tol))) * x.factor
+        return self.vector(apply_operator(*operator.operands(x), self.goal(tol)))
 
     def residual(self, operator: Map, x: Vector, b: Vector) -> Vector:
         """`b - operator @ x` at the full product of ranks, which leaves only rounding error."""
-        cores = promote(x.cores, operator.is_complex)
-        own = operator.complex_cores if dtype_of(cores).is_complex else operator.cores
-        return Vector.of(self.exact_sum([b, Vector(exact_apply(own, cores), 0.0) * -1]))
+        cores, train = operator.operands(x)
+        return Vector.of(difference(*_alike(b, Vector.of(exact_apply(cores, train.plain()), 0.0))))
 
-    def exact_sum(self, terms: Sequence[Vector]) -> Cores:
+    def exact_sum(self, terms: Sequence[Vector]) -> Train:
         """The sum at the sum of the ranks."""
-        trains = _alike(*[term.cores for term in terms])
-        return direct_sum(trains) if len(trains) > 1 else trains[0]
+        return direct_sum(_alike(*terms)) if len(terms) > 1 else terms[0].train
 
     def multiply(self, first: Vector, second: Vector, tol: float) -> Vector:
         """The elementwise product, within a relative error."""
-        one, other = _alike(first.unscaled, second.unscaled)
-        product = multiply_cores(one, other, self.goal(tol))
-        return self.vector(product) * (first.factor * second.factor)
+        one, other = _alike(first, second)
+        return self.vector(multiply_trains(one, other, self.goal(tol)))
 
     def add(self, terms: Sequence[Vector], error: float, size: float | None = None) -> Vector:
         """The sum, within an absolute `error`. A bound on its `size` saves measuring it."""
@@ -180,37 +160,26 @@ class Space:
             half = len(kept) // 2
             kept = [self.add(part, error / 2, total(part)) for part in (kept[:half], kept[half:])]
             dropped += math.hypot(*[part.error for part in kept])
-        cores = self.exact_sum(kept)
-        size = float(measure.norm(cores)) if size is None else size
+        whole = self.exact_sum(kept)
+        size = float(measure.norm(whole)) if size is None else size
         error = max(error, FINEST * max(term.norm for term in kept))
-        found = self.vector(round_cores(cores, self.goal(error / size if size else 1)))
+        found = self.vector(round_train(whole, self.goal(error / size if size else 1)))
         return found.with_error(math.hypot(found.error, dropped))
 
     def distance(self, first: Vector, second: Vector) -> float:
         """The norm of the difference."""
-        return float(measure.norm(self.exact_sum([first, second * -1])))
+        return float(measure.norm(difference(*_alike(first, second))))
 
     def mask(self, x: Vector, tol: float) -> Vector:
         """`x` with zeros on the padding, where truncation leaves some of its error."""
         if not has_padding(self.layout):
             return x
-        return self.vector(round_cores(zero_padding(x.cores, self.layout), self.goal(tol)))
+        return self.vector(round_train(zero_padding(x.train, self.layout), self.goal(tol)))
 
 
 def total(terms: Sequence[Vector]) -> float:
     """The most that the norm of their sum can be."""
     return sum(term.norm for term in terms)
-
-
-def real_part(cores: Cores) -> Cores:
-    """Real cores of twice the ranks for the real part of a complex train."""
-    if not dtype_of(cores).is_complex:
-        return cores
-    pairs = [(to_numpy(core).real, to_numpy(core).imag) for core in cores]
-    found = [np.concatenate([np.dstack([a, b]), np.dstack([-b, a])]) for a, b in pairs]
-    found[0] = found[0][:1]
-    found[-1] = found[-1][..., :1]
-    return [from_numpy(core) for core in found]
 
 
 def until_relative(compute: Callable[[float], Vector], size: float, tol: float) -> Vector:

@@ -4,7 +4,7 @@ from typing import Any
 
 from ..gates.gate import Gate
 from ..gates.general import Operator
-from ..trains.calls import run_operator
+from ..trains.adapters.calls import run_operator
 from ..trains.mpo import MPO
 from .entry import run
 

@@ -7,17 +7,18 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend.arrays import is_tracked, norm_of, to_numpy
+from ..backend.arrays import norm_of, to_numpy
 from ..backend.threads import one_host_thread
 from ..common.settings import settings
-from ..compiler.cost import DENSE_MODEL, MODEL
+from ..compiler.cost import DENSE_MODEL, Model, engine_model
 from ..ir.steps.apply import Apply
 from ..ir.steps.base import Step, leaves, rank_of, run_dense
 from ..ir.steps.move import Move
-from ..tt.budget import Approximation, Truncation, sweep_roundoff, worst
-from ..tt.cores import Cores, batch_of, device_of, ranks_of
+from ..tt.budget import Truncation
 from ..tt.dense import contract, tt_svd
-from ..tt.rounding import round_cores
+from ..tt.error import sweep_roundoff, worst
+from ..tt.rounding import round_train
+from ..tt.train import Train
 
 _LARGEST = 2**22  # entries, times a batch's members: 64 MB, and an operator's rank times that
 _LEAST_RANK = 32  # below this a sweep takes less time than pricing it
@@ -42,37 +43,36 @@ class DenseRoute:
             return math.inf
         return max(math.prod(side) for step in listed for side in step.sites)
 
-    def _is_cheaper(self, rank: int) -> bool:
+    def _is_cheaper(self, rank: int, model: Model) -> bool:
         # Near full rank, a result has about all the rank that its sites allow.
         full = min(rank * rank_of(self.steps), math.isqrt(math.prod(self.after)))
         dense = DENSE_MODEL.steps(self.steps, rank) + DENSE_MODEL.conversion(self.after, full)
-        return dense < MODEL.steps(self.steps, math.isqrt(rank * max(rank, full)))
+        return dense < model.steps(self.steps, math.isqrt(rank * max(rank, full)))
 
-    def __call__(self, cores: Cores, goal: Truncation) -> Approximation | None:
+    def __call__(self, train: Train, goal: Truncation) -> Train | None:
         """The result, unless sweeps are cheaper or would know its error better."""
-        rank = max(ranks_of(cores), default=1)
-        if rank < _LEAST_RANK or not goal.tol or device_of(cores).type != "cpu":
+        rank = train.rank
+        if rank < _LEAST_RANK or not goal.tol or train.device.type != "cpu":
             return None
-        size = self._size * math.prod(batch_of(cores))
+        size = self._size * math.prod(train.batch)
         limit = min(
             _LARGEST, settings.dense_limit, settings.memory_limit // (64 * rank_of(self.steps))
         )
-        if size > limit or is_tracked(cores) or not self.is_cheaper(rank):
+        if size > limit or train.tracked or not self.is_cheaper(rank, engine_model(train.device)):
             return None
         # Rounding shows whether the input cancels within itself, and leaves it well conditioned.
         with one_host_thread:  # few of its matrices are large, so threads would mostly wait
-            start = round_cores(cores, Truncation(_ROUNDOFF_SHARE * goal.tol / 1e3))
+            start = round_train(train, Truncation(_ROUNDOFF_SHARE * goal.tol / 1e3))
         vector = run_dense(self.steps, contract(start.cores))
         sizes = to_numpy(norm_of(vector, dim=-1)).astype(np.float64)
         if start.log_norm is None or not (np.isfinite(sizes) & (sizes > _SMALLEST)).all():
             return None
         listed, log_norm = leaves(self.steps), np.log2(sizes)
-        own = sum(step.error + sweep_roundoff(vector.dtype, len(cores)) for step in listed)
+        own = sum(step.error + sweep_roundoff(vector.dtype, len(train)) for step in listed)
         gain = sum(step.gain for step in self.steps) + start.log_norm - log_norm
-        error = (own + start.errors()) * np.exp2(np.minimum(gain, 100))
+        error = (own + start.error.total()) * np.exp2(np.minimum(gain, 100))
         if worst(error) > _ROUNDOFF_SHARE * goal.tol:
             return None
-        result = tt_svd(vector, self.after, goal.leaving(1, error))
-        result.add_error(error)
+        result = tt_svd(vector, self.after, goal.leaving(1, error)).with_roundoff(error)
         result.log_norm = log_norm
         return result

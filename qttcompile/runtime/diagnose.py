@@ -9,7 +9,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..axes.axis import digit_weights
 from ..axes.layout import Layout, named_axes, site_dims
@@ -18,11 +17,12 @@ from ..ir.masks import zero_padding
 from ..ir.steps.apply import Apply
 from ..ir.steps.constant import Constant
 from ..ir.steps.trainable import TrainableMPO
-from ..tt.algebra import direct_sum, hadamard
-from ..tt.apply.product import multiply_cores
-from ..tt.budget import Approximation, Errors, Truncation, worst
-from ..tt.cores import Cores, dtype_of, fit_sites
+from ..tt.algebra import difference, direct_sum, hadamard, times
+from ..tt.apply.product import multiply_trains
+from ..tt.budget import Truncation
+from ..tt.error import LOG_ZERO, Errors, worst
 from ..tt.measure import log_norm, rough_log_norm
+from ..tt.train import Train
 from .execute import Runner
 
 MAGNIFIED = 8  # below this factor, an input's error is the input's affair
@@ -38,35 +38,32 @@ class Diagnosis:
     def __init__(self, runner: Runner, layout: Layout) -> None:
         self.runner, self.layout = runner, layout
 
-    def magnification(
-        self, cores: Cores, result: Approximation, error: float, tol: float
-    ) -> Errors:
+    def magnification(self, train: Train, result: Train, error: float, tol: float) -> Errors:
         """How many times the steps magnify the relative `error` of `cores`, if that matters."""
         if result.log_norm is None:
             return 0.0
-        before = rough_log_norm(cores)
+        before = rough_log_norm(train)
         shrinks = worst(before - np.maximum(result.log_norm, before - 2000))
         matters = math.log2(max(MAGNIFIED, tol / error / 2)) - shrinks
-        if self._bound() <= matters or self._noise_gain(cores) <= matters:
+        if self._bound() <= matters or self._noise_gain(train) <= matters:
             return 0.0
-        noise = self._noise(cores)
-        local = self._gain(hadamard([core.to(dtype_of(noise)) for core in cores], noise))
-        gain = np.logaddexp2(local, self._noise_gain(cores) + math.log2(_EVEN))
-        factor = np.exp2(np.minimum(gain + before - np.maximum(result.log_norm, -1e9), 500))
+        local = self._gain(_modulated(train, self._noise(train)))
+        gain = np.logaddexp2(local, self._noise_gain(train) + math.log2(_EVEN))
+        factor = np.exp2(np.minimum(gain + before - np.maximum(result.log_norm, LOG_ZERO), 500))
         found: Errors = factor * (factor > MAGNIFIED) * (result.log_norm > -math.inf)
         return found
 
     def _bound(self) -> float:
         return sum(step.gain for step in self.runner.steps)
 
-    def _noise_gain(self, cores: Cores) -> float:
+    def _noise_gain(self, train: Train) -> float:
         if "known" not in vars(self) or any(
             isinstance(s, TrainableMPO) for s in self.runner.leaves
         ):
-            self.known = float(self._gain(self._noise(cores)))
+            self.known = float(self._gain(self._noise(train)))
         return self.known
 
-    def _noise(self, like: Cores) -> list[Tensor]:
+    def _noise(self, like: Train) -> Train:
         """A train of rank 1 whose entries, and whose spectrum on each site, are all of size 1."""
         signs = np.random.default_rng(0).choice([-1j, 1j], len(like))
         steps = [(np.arange(d), d) for d in site_dims(self.layout)]
@@ -74,56 +71,56 @@ class Diagnosis:
             [np.exp(s * np.pi * j * (j + d % 2) / d) for s, (j, d) in zip(signs, steps)], like
         )
 
-    def _gain(self, cores: Cores) -> Errors:
+    def _gain(self, train: Train) -> Errors:
         with torch.no_grad():
-            probe = zero_padding(cores, self.layout)
-            after = self.runner(probe, _ROUGHLY).cores
+            probe = zero_padding(train, self.layout)
+            after = self.runner(probe, _ROUGHLY)
             if any(isinstance(step, Constant) for step in self.runner.leaves):
-                first, *rest = self.runner([0 * probe[0], *probe[1:]], _ROUGHLY).cores
-                after = direct_sum([after, [-first, *rest]])
-        gain: Errors = log_norm(after) - np.maximum(log_norm(probe), -1e9)
+                after = difference(after, self.runner(times(probe, 0), _ROUGHLY))
+        gain: Errors = log_norm(after) - np.maximum(log_norm(probe), LOG_ZERO)
         return gain
 
-    def is_true_zero(self, cores: Cores, result: Cores, reduces: bool) -> bool:
+    def is_true_zero(self, train: Train, result: Train, reduces: bool) -> bool:
         """Whether the steps would have shown a value, had the input changed once over its range."""
         with torch.no_grad():
-            if self._kills_constant(cores):
+            if self._kills_constant(train):
                 return True
-            if not reduces and self._has_grown(cores, result):
+            if not reduces and self._has_grown(train, result):
                 return False
-            if self._sums_resolved_values(cores):
+            if self._sums_resolved_values(train):
                 return True
-            wave = _rank_one(self._wave(), cores)
-            base: Cores = [core.to(dtype_of(wave)) for core in cores]
+            wave = _rank_one(self._wave(), train)
+            base = train.to(wave.dtype)
             if reduces:  # a sum of the input itself is still zero after most changes
-                base = multiply_cores(base, [core.conj() for core in base], Truncation(1e-14)).cores
-            probe = direct_sum([base, hadamard(base, wave)])
-            return worst(self.runner(probe, _RESOLVING).roundoff_error) < _RESOLVED
+                conjugate = Train([core.conj() for core in base.plain()])
+                base = multiply_trains(base, conjugate, Truncation(1e-14))
+            probe = direct_sum([base, _modulated(base, wave)])
+            return worst(self.runner(probe, _RESOLVING).error.roundoff) < _RESOLVED
 
-    def _has_grown(self, cores: Cores, result: Cores) -> bool:
+    def _has_grown(self, train: Train, result: Train) -> bool:
         """Whether rounding error has come near the input's size, as under an unstable filter.
 
         Such an operator's small entries matter, and it shows any probe by its large ones alone.
         """
         return any(isinstance(s, Apply) and s.lossless_only for s in self.runner.leaves) and (
-            worst(log_norm(result) - np.maximum(log_norm(cores), -1e9)) > math.log2(_RESOLVED)
+            worst(log_norm(result) - np.maximum(log_norm(train), LOG_ZERO)) > math.log2(_RESOLVED)
         )
 
-    def _sums_resolved_values(self, cores: Cores) -> bool:
+    def _sums_resolved_values(self, train: Train) -> bool:
         """Whether the last step only adds up its input, which stands well above rounding."""
         before, last = self.runner.steps[:-1], next(reversed(self.runner.steps), None)
         if not isinstance(last, Apply) or last.is_complex or any(c.min() < 0 for c in last.cores):
             return False
-        terms = Runner(before)(cores, _RESOLVING)
-        if worst(terms.roundoff_error) >= _RESOLVED:
+        terms = Runner(before)(train, _RESOLVING)
+        if worst(terms.error.roundoff) >= _RESOLVED:
             return False
         # A mask or a slice may leave out all that was resolved.
-        values = fit_sites(terms.cores, last.sites[0])
-        weights = [to_device(c.sum(1), dtype_of(values), values[0].device) for c in last.cores]
-        kept = log_norm(hadamard(weights, values))
+        values = terms.on_sites(last.sites[0])
+        weights = [to_device(c.sum(1), values.dtype, values.device) for c in last.cores]
+        kept = log_norm(_modulated(values, Train(weights)))
         return bool(np.all(kept >= log_norm(values) + last.norms[1] - 1))
 
-    def _kills_constant(self, cores: Cores) -> bool:
+    def _kills_constant(self, train: Train) -> bool:
         """Whether one exact gate maps a constant to exactly zero, which holds at any size."""
         steps = self.runner.steps
         if (
@@ -133,10 +130,10 @@ class Diagnosis:
             or steps[0].gates[1:]
         ):
             return False
-        if not all(bool((core == core[..., :1, :]).all()) for core in cores):
+        if not all(bool((core == core[..., :1, :]).all()) for core in train.plain()):
             return False
-        ones = [cores[0].new_ones(1, d, 1) for d in site_dims(self.layout)]
-        return bool(log_norm(steps[0].run_exactly(ones).cores) == -math.inf)
+        ones = _rank_one([np.ones(d) for d in site_dims(self.layout)], train)
+        return bool(log_norm(steps[0].run_exactly(ones)) == -math.inf)
 
     def _wave(self) -> list[Array]:
         """One period along every axis."""
@@ -151,6 +148,10 @@ class Diagnosis:
         return sites
 
 
-def _rank_one(sites: Sequence[Array], like: Cores) -> list[Tensor]:
-    dtype, device = dtype_of(like).to_complex(), like[0].device
-    return [to_device(from_numpy(site[None, :, None]), dtype, device) for site in sites]
+def _rank_one(sites: Sequence[Array], like: Train) -> Train:
+    dtype, device = like.dtype.to_complex(), like.device
+    return Train([to_device(from_numpy(site[None, :, None]), dtype, device) for site in sites])
+
+
+def _modulated(train: Train, factor: Train) -> Train:
+    return Train(hadamard(train.to(factor.dtype).plain(), factor.plain()))

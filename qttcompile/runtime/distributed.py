@@ -15,9 +15,11 @@ from ..backend.arrays import is_tracked
 from ..backend.inputs import as_tensor
 from ..common.errors import AccuracyWarning, InputError, InputTypeError, QTTError, warn_accuracy
 from ..trains.state import State, batch_shape, make_state
-from ..trains.train import cores_of
+from ..trains.wrapper import cores_of
 from ..tt.budget import Truncation
 from ..tt.cores import Cores
+from ..tt.error import Error
+from ..tt.train import Train
 from .program import Program, program_tensors
 
 __all__ = ["run"]
@@ -111,7 +113,8 @@ def run(
         warn_accuracy(message)
     if not isinstance(batch, State):
         return whole[0]
-    return make_state(whole, program.out_layout, max(summary.error for summary in summaries))
+    largest = Error(max(summary.error for summary in summaries))
+    return make_state(Train(whole, largest), program.out_layout)
 
 
 def _tensors(value: State | Tensor) -> Cores:
@@ -147,7 +150,7 @@ def _check_batch(program: Program, batch: Any) -> State | Tensor:
 
 def _members(batch: State | Tensor, start: int, stop: int) -> State | Tensor:
     parts = [tensor[start:stop] for tensor in _tensors(batch)]
-    return make_state(parts, batch.layout) if isinstance(batch, State) else parts[0]
+    return make_state(Train(parts), batch.layout) if isinstance(batch, State) else parts[0]
 
 
 def _own_share(

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, overload
 
+import torch
 from torch import Tensor
 
 from ..axes.axis import Axis, by_name
@@ -14,6 +15,7 @@ from ..backend.inputs import as_tensor
 from ..common.arguments import integer, sequence
 from ..common.errors import InputTypeError
 from ..common.settings import settings
+from ..compiler.cost import engine_model
 from ..compiler.schedule import Scheduler, compiling
 from ..gates.gate import Circuit, Gate, as_gate, is_repeatable, most_repeats
 from ..ir.route import check_same_array
@@ -55,6 +57,8 @@ def compile(
 ) -> Program:
     """A `Program` that applies `circuit` to states on `layout`.
 
+    It plans for the engine that runs states on torch's default device.
+
     Args:
         circuit: A circuit or a lone gate.
         layout: The input's layout. Given a list of axes, the compiler chooses one.
@@ -94,7 +98,9 @@ def compile(
         integer(rank_limit, "compile: rank_limit", 1),
     )
     uses = _uses(integer(runs, "compile: runs", 1), gates)
-    scheduler = Scheduler(bool(optimize), rank, limit, uses)
+    scheduler = Scheduler(
+        bool(optimize), engine_model(torch.get_default_device()), rank, limit, uses
+    )
     with compiling():
         return Program(scheduler.schedule(gates, start, end))
 
@@ -142,13 +148,14 @@ def run(circuit: Gate, state: Any, tol: float | None = None, max_rank: int | Non
     flat = Circuit(*circuit._flatten_(named_axes(layout))[0])
     high = isinstance(state, State) and max(state.ranks, default=1) >= _HIGH_RANK
     exact = max_rank is None and isinstance(tol, int | float) and not tol
-    key = (flat, layout, settings.rank_limit, high, exact)
+    model = engine_model(state.device)
+    key = (flat, layout, settings.rank_limit, high, exact, model)
     with _lock:
         found = _programs.pop(key, None)
     if found is None or found.calls == _FAMILIAR:
         rank, runs = _HIGH_RANK if high else _USUAL_RANK, _EXPECTED_RUNS if found or exact else 1
         with compiling():
-            plan = Scheduler(True, rank, settings.rank_limit, _uses(runs, flat)).schedule(
+            plan = Scheduler(True, model, rank, settings.rank_limit, _uses(runs, flat)).schedule(
                 list(flat), layout, None
             )
         size = sum(step.entries for step in set(leaves(plan.steps)))

@@ -21,13 +21,14 @@ from ..ir.route import check_same_array, route
 from ..ir.steps.apply import OPERATOR_ERROR, Apply
 from ..ir.steps.base import Step, run_dense
 from ..ir.steps.oversized import overflow
-from ..trains.pytree import show_cores_to_ddp
+from ..trains.adapters.pytree import show_cores_to_ddp
 from ..trains.state import State, make_state
-from ..trains.train import cores_of, inherit, known_error, note_truncation
-from ..tt.budget import Approximation, Truncation, in_single, sweep_roundoff, worst
-from ..tt.cores import cast_cores, device_of, dtype_of, fit_sites
+from ..trains.wrapper import inherit, train_of
+from ..tt.budget import Truncation, in_single, known_error, report, stated
+from ..tt.error import sweep_roundoff, worst
 from ..tt.scaling import balance
 from ..tt.site_order import from_sites, to_sites
+from ..tt.train import Train
 from .dense import DenseRoute
 from .diagnose import Diagnosis
 from .execute import Runner
@@ -73,16 +74,16 @@ class Executable:
             )
             return whole(state, tol, max_rank)
         show_cores_to_ddp()
-        cores = balance(cores_of(state)) if self.merges else cores_of(state)
-        goal = Truncation.of(tol, max_rank, dtype_of(cores))
-        if (wide := self._dtype_for(dtype_of(cores), device_of(cores))) == dtype_of(cores):
-            result = self.dense_route(cores, goal) or self.runner(cores, goal)
+        given = train_of(state)
+        train = given.with_form(balance(given.plain())) if self.merges else given
+        goal = Truncation.of(tol, max_rank, train.dtype)
+        if (wide := self._dtype_for(train.dtype, train.device)) == train.dtype:
+            result = self.dense_route(train, goal) or self.runner(train, goal)
         else:
-            result = in_single(self.runner(cast_cores(cores, wide), goal.leaving(_UNCAST, 0.0)))
-        result.cores = fit_sites(result.cores, site_dims(self.out_layout))
-        self._note_precision(result)
-        found = make_state(result.cores, self.out_layout, self._check(state, result, goal))
-        return inherit(note_truncation(found, result), state, error=self.held.largest)
+            result = in_single(self.runner(train.to(wide), goal.leaving(_UNCAST, 0.0)))
+        result = self._with_precision(result.on_sites(site_dims(self.out_layout)))
+        found = make_state(self._check(given, result, goal), self.out_layout)
+        return inherit(found, state, error=self.held.largest)
 
     def _dtype_for(self, dtype: torch.dtype, device: torch.device) -> torch.dtype:
         """Double precision, if single lacks the range for an operator's entries."""
@@ -94,74 +95,75 @@ class Executable:
     def _is_graded(self) -> bool:
         return any(isinstance(step, Apply) and step.is_graded for step in set(self.runner.leaves))
 
-    def _check(self, state: State, result: Approximation, goal: Truncation) -> Tensor | float:
-        """The result's error, after any warning that it deserves."""
-        if goal.tol and worst(result.roundoff_error) >= 1 and not result.cause:
+    def _check(self, given: Train, result: Train, goal: Truncation) -> Train:
+        """The result with its error stated, after any warning that it deserves."""
+        if goal.tol and worst(result.error.roundoff) >= 1 and not result.error.cause:
             reduces = len(self.out_layout.axes) < len(self.in_layout.axes)
-            lost = bool(np.all(result.roundoff_error >= 1))
-            if lost and self.diagnosis.is_true_zero(cores_of(state), result.cores, reduces):
-                return 1.0
+            lost = bool(np.all(result.error.roundoff >= 1))
+            if lost and self.diagnosis.is_true_zero(given, result, reduces):
+                return stated(result, 1.0)
         judged = goal
-        if not goal.insist and self._is_overestimate(result, goal):
+        if not goal.tol_given and self._is_overestimate(result, goal):
             judged = replace(goal, tol=_OVERESTIMATE * goal.tol)
-        elif not goal.insist and result.cause == OPERATOR_ERROR:
+        elif not goal.tol_given and result.error.cause == OPERATOR_ERROR:
             judged = replace(goal, tol=_WELL_PAST * goal.tol)  # the estimate is a bound
-        if not goal.tol or not (known := max(known_error(state), self.held.exposed)):
-            return result.check(judged, "program")
-        factor = worst(self.diagnosis.magnification(cores_of(state), result, known, goal.tol))
-        roundoff, allowed = worst(result.roundoff_error), _WELL_PAST * goal.tol
+        if not goal.tol or not (known := max(known_error(given), self.held.exposed)):
+            return report(result, judged, "program")
+        factor = worst(self.diagnosis.magnification(given, result, known, goal.tol))
+        roundoff, allowed = worst(result.error.roundoff), _WELL_PAST * goal.tol
         # An explicit time step adds a small difference to its input, so that difference needs few
         # digits. Unless the caller has named a tol, it may lose half of them without a warning.
-        if not goal.insist and roundoff <= judged.tol:
+        if not goal.tol_given and roundoff <= judged.tol:
             allowed = _WELL_PAST * math.sqrt(goal.tol)
         if factor * known <= max(allowed, roundoff):
-            return math.hypot(float(result.check(judged, "program")), factor * known)
-        error = min(math.hypot(factor * known, worst(result.errors())), 1.0)
-        what = "input" if known_error(state) >= known else "factor"
-        cure = _cure(state, known, factor, goal.tol, what)
+            own = report(result, judged, "program").error.truncation
+            return stated(result, math.hypot(own, factor * known))
+        error = min(math.hypot(factor * known, worst(result.error.total())), 1.0)
+        what = "input" if known_error(given) >= known else "factor"
+        cure = _cure(given, known, factor, goal.tol, what)
         warn_accuracy(
             f"program: the error is about {error:.1e}, above tol={goal.tol:g}: the {what}'s own "
             f"error of {known:.1e} is magnified about {factor:.0e} times. {cure}."
         )
-        return error
+        return stated(result, error)
 
-    def _is_overestimate(self, result: Approximation, goal: Truncation) -> bool:
+    def _is_overestimate(self, result: Train, goal: Truncation) -> bool:
         """Whether only one sweep's own estimate of cancellation has passed `tol`, and by little."""
         return (
-            goal.tol < worst(result.errors()) <= _OVERESTIMATE * goal.tol
+            goal.tol < worst(result.error.total()) <= _OVERESTIMATE * goal.tol
             and len(self.runner.leaves) == 1
-            and not (result.cause or result.capped)
-            and not is_single(dtype_of(result.cores))  # single precision also drifts
+            and not (result.error.cause or result.error.capped)
+            and not is_single(result.dtype)  # single precision also drifts
         )
 
     def _on_dense(self, array: Any, tol: Any, max_rank: Any) -> Tensor:
         remote = isinstance(array, Tensor) and not array.is_cpu  # checking it would wait for it
         tensor = as_tensor(array, "program: the input", finite=not remote)
-        shape, notes = self.in_layout.shape, Approximation([tensor])
+        shape = self.in_layout.shape
         if tensor.ndim < len(shape) or tensor.shape[tensor.ndim - len(shape) :] != shape:
             raise LayoutError(
                 f"program: expected an array of shape {shape}, after any batch dimensions, "
                 f"got {tuple(tensor.shape)}"
             )
-        self._note_precision(notes)
-        notes.check(Truncation.of(tol, max_rank, tensor.dtype), "program")
+        goal = Truncation.of(tol, max_rank, tensor.dtype)
+        report(self._with_precision(Train([tensor])), goal, "program")
         wide = self._dtype_for(tensor.dtype, tensor.device)
         vector = run_dense(self.steps, to_sites(tensor, self.in_layout).to(wide, copy=True))
         vector = vector.to(with_complex(tensor.dtype, vector.is_complex()))
         check_range(vector, [tensor], "program")
         return from_sites(vector, self.out_layout)
 
-    def _note_precision(self, result: Approximation) -> None:
-        if self.precision > epsilon(dtype_of(result.cores)):
-            result.add_error(self.precision, _NARROWED)
+    def _with_precision(self, result: Train) -> Train:
+        narrowed = self.precision > epsilon(result.dtype)
+        return result.with_roundoff(self.precision, _NARROWED) if narrowed else result
 
 
-def _cure(state: State, known: float, factor: float, tol: float, what: str) -> str:
+def _cure(given: Train, known: float, factor: float, tol: float, what: str) -> str:
     """What helps when the error `known`, of the input or a factor, is magnified `factor` times."""
-    floor = sweep_roundoff(state.dtype, len(cores_of(state)))
+    floor = sweep_roundoff(given.dtype, len(given))
     if tol / factor > floor:
         return f"Make the {what} with tol={tol / factor:.0e}, or exactly"
-    wider = "use float64, " * is_single(state.dtype)
+    wider = "use float64, " * is_single(given.dtype)
     others = f"{wider}slice a coarser grid and difference that, or sample the derivative itself"
     finest = _REACHABLE * floor
     if known < _REACHABLE * finest or (best := _WELL_PAST * finest * factor) > _USEFUL:

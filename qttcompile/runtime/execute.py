@@ -13,27 +13,26 @@ import numpy as np
 import torch
 
 from ..common.progress import progress
-from ..ir.flow import Flow, in_quadrature
-from ..ir.steps.apply import OPERATOR_ERROR, Apply
+from ..ir.steps.apply import GROWTH, OPERATOR_ERROR, Apply
 from ..ir.steps.base import Step, leaves, perturb
 from ..ir.steps.constant import Constant
 from ..ir.steps.product import Product
-from ..tt.algebra import direct_sum
-from ..tt.budget import Approximation, Errors, Truncation, despite_drift, sweep_roundoff, worst
-from ..tt.cores import Cores, dtype_of, ranks_of
+from ..tt.algebra import difference
+from ..tt.budget import Budget, Truncation, with_precision_guard
+from ..tt.error import LOG_ZERO, Error, Errors, sweep_roundoff, worst
 from ..tt.measure import log_norm
-from ..tt.rounding import round_cores
+from ..tt.rounding import round_train
+from ..tt.train import Train
 
 _LAST, _INHERITED = 0.9, 0.4  # shares of tol, in quadrature
 # A few isometries share tol evenly instead, since their errors are nearly orthogonal.
 # That matters from about this rank: a finer tol between them would resolve the input's own noise.
 _FEW, _COSTLY_RANK = 4, 32
-_GROWTH = 1.4  # how much a product with no cancellation magnifies its operator's error
 _BLAMED = 10  # times the operators' own error: about what perturbing them measures as a rule
 _ATTEMPTS = 3  # each aims just below what the last one found, so more seldom help
-# Two runs may agree by luck, by up to this factor where a later step smooths their errors. So a
+# Two runs may agree by chance, by up to this factor where a later step smooths their errors. So a
 # near miss is measured again, with each of these factors moved between neighbouring cores.
-_LUCK, _NUDGES = 16, (1.1, 1.3, 1.7)
+_SAFETY_FACTOR, _GAUGE_FACTORS = 16, (1.1, 1.3, 1.7)
 # Past this rank, an untruncated run of a few stages takes too long to be worth its certainty. More
 # stages get less, since they reach it again and again.
 _EXACT_RANK = 768
@@ -52,71 +51,71 @@ class Runner:
         self.end = max((k for k, step in enumerate(steps) if step.truncates), default=-1)
         self.compressed = any(isinstance(s, Product) and s.entry_error for s in self.leaves)
 
-    def __call__(self, cores: Cores, goal: Truncation) -> Approximation:
-        """The state after the steps."""
+    def __call__(self, train: Train, goal: Truncation) -> Train:
+        """The state after the steps, with the error that all of them have made."""
         if not goal.tol:
-            return self._run(Flow(cores, Truncation(0.0, _roomy(goal)), reads=False), goal).result()
-        result = despite_drift(self._within, cores, goal, self.sweeps)
+            between = Truncation(0.0, goal.intermediate_rank_cap, local=bool(goal.max_rank))
+            return _with_all_errors(self._run(train.with_error(), Budget(between), goal))
+        result = with_precision_guard(self._within, train, goal, self.sweeps)
         # Only a result of zero has no roundoff error, and what compression dropped gives zero too.
-        if self.compressed and not _all(result.roundoff_error) and not self.is_zero:
-            before, after = (log_norm(train) > -math.inf for train in (cores, result.cores))
-            result.add_error(1.0 * (before & ~after), _ERASED)
+        if self.compressed and not _all(result.error.roundoff) and not self.is_zero:
+            before, after = (log_norm(each) > -math.inf for each in (train, result))
+            return result.with_roundoff(1.0 * (before & ~after), _ERASED)
         return result
 
-    def _run(self, flow: Flow, last: Truncation, steps: Sequence[Step] = ()) -> Flow:
+    def _run(
+        self, train: Train, budget: Budget, last: Truncation, steps: Sequence[Step] = ()
+    ) -> Train:
         for k, step in enumerate(progress(steps or self.steps, "running")):
-            flow = step.run(flow, last if k == self.end else flow.between)
-        if last.max_rank and not last.allows(ranks_of(flow.cores)):
-            flow = flow.after(round_cores(flow.cores, last))
-        return flow
+            train = step.run(train, last if k == self.end else budget.between, budget)
+        if last.max_rank and not last.allows(train.ranks):
+            return budget.carry(round_train(train, last), train)
+        return train
 
-    def _within(self, cores: Cores, goal: Truncation) -> Approximation:
+    def _within(self, train: Train, goal: Truncation) -> Train:
         if len(self.steps) == 1 and isinstance(step := self.steps[0], Product) and step.is_stage:
-            return step.multiply(cores, goal.leaving(1, _GROWTH * step.error / 2))
-        floor, roomy = 2 * sweep_roundoff(dtype_of(cores), len(cores)), _roomy(goal)
-        last, allowed = goal.leaving(_LAST, _GROWTH * self.error / 2), _INHERITED
+            return step.multiply(train, goal.leaving(1, GROWTH * step.error / 2))
+        floor, cap = 2 * sweep_roundoff(train.dtype, len(train)), goal.intermediate_rank_cap
+        last, allowed = goal.leaving(_LAST, GROWTH * self.error / 2), _INHERITED
         # Shared in line, so it holds if errors add up so. Mostly that leaves room to magnify them.
         tol = _INHERITED * goal.tol / max(len(self.leaves), 2)
-        if max(ranks_of(cores), default=1) >= _COSTLY_RANK and self._is_short_isometry:
+        if train.rank >= _COSTLY_RANK and self._is_short_isometry:
             count = len(self.steps)
-            last = goal.leaving(count**-0.5, _GROWTH * self.error / 2)
+            last = goal.leaving(count**-0.5, GROWTH * self.error / 2)
             tol, allowed = last.tol, math.sqrt((count - 1) / count)
         for _ in range(_ATTEMPTS):
-            flow = self._run(Flow(cores, Truncation(max(tol, floor), roomy, local=True)), last)
-            cut, roundoff = (worst(part) / goal.tol for part in flow.relative(flow.inherited))
-            if math.hypot(cut, roundoff) <= allowed or flow.capped:
-                result = flow.result()
-                break
+            result = self._run(train, Budget(Truncation(max(tol, floor), cap, local=True)), last)
+            cut, roundoff = (worst(part) / goal.tol for part in result.inherited.settled()[:2])
+            if math.hypot(cut, roundoff) <= allowed or _is_capped(result):
+                return self._blamed(_with_all_errors(result), 2)
             tol *= _INHERITED / 4 / max(cut, _INHERITED)
             if tol < floor or roundoff > _INHERITED / 2:
-                return self._measure(cores, Truncation(floor, roomy), goal)
-        else:
-            return self._measure(cores, Truncation(floor, roomy), goal)
-        if 2 * self.error > worst(result.roundoff_error):
-            result.cause = OPERATOR_ERROR
-        return result
+                break
+        return self._blamed(self._measure(train, Truncation(floor, cap), goal), _BLAMED)
 
-    def _measure(self, cores: Cores, finest: Truncation, goal: Truncation) -> Approximation:
+    def _measure(self, train: Train, finest: Truncation, goal: Truncation) -> Train:
         """Where the bound is no use, run twice, with other rounding errors, and compare."""
         last = Truncation(max(goal.tol / 20, finest.tol / 2), finest.max_rank)
-        exact_rank = _EXACT_RANK / math.sqrt(max(self.sweeps / 3, 1))
-        flow = self._run(Flow(cores, Truncation(0.0), finest, exact_rank), last)
-        coarser, apart = replace(finest, tol=4 * finest.tol), np.array(-np.inf)
-        for seed, nudge in enumerate(_NUDGES):
+        budget = Budget(Truncation(0.0), finest, _EXACT_RANK / math.sqrt(max(self.sweeps / 3, 1)))
+        first = self._run(train, budget, last)
+        coarser = budget._replace(finest=replace(finest, tol=4 * finest.tol))
+        size, apart = np.maximum(log_norm(first), LOG_ZERO), np.array(-np.inf)
+        for seed, factor in enumerate(_GAUGE_FACTORS):
             with torch.no_grad():
-                start = Flow(_nudged(cores, nudge), Truncation(0.0), coarser, exact_rank)
                 steps = perturb(self.steps, np.random.default_rng(seed))
-                first, *rest = self._run(start, last, steps).cores
-                apart = np.maximum(apart, log_norm(direct_sum([flow.cores, [-first, *rest]])))
-            errors = in_quadrature(flow.own, np.stack([apart - np.inf, apart]))
-            if not goal.tol / _LUCK < worst(np.hypot(*flow.relative(errors))) <= goal.tol:
+                second = self._run(_regauged(train, factor), coarser, last, steps)
+                apart = np.maximum(apart, log_norm(difference(first, second)))
+            error = first.error.with_roundoff(np.exp2(np.minimum(apart - size, 0))).total()
+            if not goal.tol / _SAFETY_FACTOR < worst(error) <= goal.tol:
                 break
-        result = round_cores(flow.cores, Truncation(_LAST * goal.tol, goal.max_rank))
-        result.roundoff_error = np.hypot(*flow.relative(errors))
-        result.capped |= flow.capped
-        result.add_error(self.error)
-        if _BLAMED * self.error > worst(result.roundoff_error):
-            result.cause = OPERATOR_ERROR
+        result = round_train(first, Truncation(_LAST * goal.tol, goal.max_rank))
+        found = Error(result.error.truncation, error, result.error.capped or _is_capped(first))
+        return result.with_error(found.with_roundoff(self.error))
+
+    def _blamed(self, result: Train, factor: float) -> Train:
+        """With compiling named as the cause, if `factor` times its error covers the roundoff."""
+        if factor * self.error > worst(result.error.roundoff):
+            result.error = result.error._replace(cause=OPERATOR_ERROR)
         return result
 
     @cached_property
@@ -143,15 +142,19 @@ class Runner:
         return math.hypot(*[step.error for step in self.leaves])
 
 
-def _roomy(goal: Truncation) -> int | None:
-    """The rank cap between stages, which leaves room for what a later stage undoes."""
-    return goal.max_rank and max(2 * goal.max_rank, goal.max_rank + 16)
+def _is_capped(train: Train) -> bool:
+    return train.error.capped or train.inherited.capped
 
 
-def _nudged(cores: Cores, factor: float) -> Cores:
+def _with_all_errors(train: Train) -> Train:
+    """The steps are one operation to their caller, so what the last inherited is its own."""
+    return train.with_error(train.error.plus(train.inherited).settled()._replace(cause=""))
+
+
+def _regauged(train: Train, factor: float) -> Train:
     """The same state with other rounding errors: `factor` moves within each pair of cores."""
-    paired = len(cores) // 2 * 2
-    return [core * factor ** ((-1) ** k * (k < paired)) for k, core in enumerate(cores)]
+    cores, paired = train.plain(), len(train) // 2 * 2
+    return Train([core * factor ** ((-1) ** k * (k < paired)) for k, core in enumerate(cores)])
 
 
 def _all(errors: Errors) -> bool:

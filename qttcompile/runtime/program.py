@@ -29,7 +29,9 @@ from ..ir.steps.base import Record, Step, adjoint, leaves, pick_steps
 from ..trains.mpo import MPO, make_mpo
 from ..trains.state import State
 from ..tt import operators
+from ..tt.error import Error
 from ..tt.scaling import balance
+from ..tt.train import Train
 from .executable import Executable
 
 _FLOAT_WIDTH = 24  # characters in the longest float
@@ -177,7 +179,8 @@ class Program(torch.nn.Module):
                 balance(operators.as_state(whole.cores), whole.exponent), whole.cores
             )
         error = max(whole.error, self._plan["precision"])
-        return make_mpo(cores, self.out_layout, self.in_layout, error).to(self._plan_bytes.device)
+        mpo = make_mpo(Train(cores, Error(error)), self.out_layout, self.in_layout)
+        return mpo.to(self._plan_bytes.device)
 
     def adjoint(self) -> Program:
         """The conjugate transpose of a linear program. It shares this one's parameters.

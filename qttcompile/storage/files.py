@@ -17,7 +17,9 @@ from ..ir.steps.base import Record, require
 from ..runtime.program import Program, program_plan, program_tensors, restore_program
 from ..trains.mpo import MPO, make_mpo
 from ..trains.state import State, make_state
-from ..trains.train import cores_of
+from ..trains.wrapper import cores_of
+from ..tt.error import Error
+from ..tt.train import Train
 from .atomic import write_atomically
 from .container import FileError, damaged, describe_tensor, pack, unpack
 from .plans import check_form, check_plan
@@ -176,12 +178,7 @@ def _build(record: Record, tensors: Mapping[str, Tensor], device: Any) -> State 
         return restore_program(
             record["plan"], tensors, _place(probe, describe_tensor(probe), device).device
         )
-    cores = [tensors[name] for name in record["cores"]]
+    train = Train([tensors[name] for name in record["cores"]], Error(float(record["error"])))
     if record["kind"] == "state":
-        return make_state(cores, layout_from(record["layout"]), float(record["error"]))
-    return make_mpo(
-        cores,
-        layout_from(record["out_layout"]),
-        layout_from(record["in_layout"]),
-        float(record["error"]),
-    )
+        return make_state(train, layout_from(record["layout"]))
+    return make_mpo(train, layout_from(record["out_layout"]), layout_from(record["in_layout"]))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Self, TypeVar
 
+import torch
 from torch import Tensor
 
 from ..axes.axis import Axis, find_axis
@@ -11,17 +12,18 @@ from ..backend.arrays import common_dtype
 from ..common.arguments import integer, sequence
 from ..common.errors import IndexingError, InputError, InputTypeError
 from ..tt.algebra import stack_cores
-from ..tt.cores import Cores, batch_of
-from .train import Train, cores_of, inherit
+from ..tt.error import Error
+from ..tt.train import Train
+from .wrapper import TrainWrapper, inherit, train_of
 
 
-class StateBase(Train):
+class StateBase(TrainWrapper):
     """The base of `State`, whose methods are grouped by topic in classes between the two."""
 
     _layout: Layout
 
     @classmethod
-    def _new(cls, cores: Cores, layout: Layout, error: Tensor | float = 0.0) -> Self:
+    def _new(cls, train: Train, layout: Layout) -> Self:
         raise NotImplementedError
 
     @property
@@ -42,7 +44,7 @@ class StateBase(Train):
             >>> qtt.State.from_dense(torch.ones(2, 3)).shape
             (2, 3)
         """
-        return (*batch_of(cores_of(self)), *self._layout.shape)
+        return (*self._train.batch, *self._layout.shape)
 
     @property
     def ndim(self) -> int:
@@ -58,9 +60,9 @@ class StateBase(Train):
 S = TypeVar("S", bound=StateBase)
 
 
-def derive(state: S, cores: Cores, layout: Layout | None = None, error: Tensor | float = 0.0) -> S:
+def derive(state: S, train: Train, layout: Layout | None = None) -> S:
     """A state that was computed from `state`, by default on the same layout."""
-    return inherit(state._new(cores, layout or state.layout, error), state)
+    return inherit(state._new(train, layout or state.layout), state)
 
 
 def is_state(value: Any) -> bool:
@@ -70,14 +72,14 @@ def is_state(value: Any) -> bool:
 
 def batch_shape(state: StateBase) -> tuple[int, ...]:
     """`(members,)` for a batch, and otherwise `()`."""
-    return batch_of(cores_of(state))
+    return train_of(state).batch
 
 
 def member(state: S, number: int) -> S:
     """One of a batch. A single state, or a batch of one, stands for every member."""
     if not (batch := batch_shape(state)):
         return state
-    return derive(state, [core[number % batch[0]] for core in state.cores])
+    return derive(state, Train([core[number % batch[0]] for core in state.cores]))
 
 
 def members(state: S) -> list[S]:
@@ -89,7 +91,12 @@ def join_members(states: Sequence[S]) -> S:
     """A batch of states that have one layout. It has the worst of their errors."""
     dtype = common_dtype(state.dtype for state in states)
     cores = stack_cores([[core.to(dtype) for core in state.cores] for state in states])
-    return inherit(derive(states[0], cores, error=max(state.error for state in states)), *states)
+    errors = [train_of(state).error.truncation for state in states]
+    if any(isinstance(error, Tensor) for error in errors):  # they stay unread
+        error = torch.stack([(cores[0].real.new_zeros(()) + each).max() for each in errors])
+    else:
+        error = max(errors)
+    return inherit(derive(states[0], Train(cores, Error(error))), *states)
 
 
 def check_states(values: Sequence[Any], what: str) -> None:
@@ -106,8 +113,10 @@ def check_states(values: Sequence[Any], what: str) -> None:
 
 def check_values(state: StateBase, what: str) -> None:
     """Refuse a state whose values cannot be read."""
-    if state.device.type == "meta":
-        raise InputError(f"{what} reads values, which the meta device lacks. Use another device.")
+    if not train_of(state).has_values:
+        raise InputError(
+            f"{what} reads values, which a trace and the meta device lack. Use another device."
+        )
 
 
 def find_axes(state: StateBase, axis: Any, what: str) -> list[str | None]:

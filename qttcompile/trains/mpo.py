@@ -15,16 +15,17 @@ from ..backend.inputs import as_tensor, check_cores
 from ..common.arguments import sequence
 from ..common.errors import IndexingError, InputTypeError, LayoutError
 from ..ir.relation import primed, primed_digit
-from ..tt.cores import Cores, fit_sites
+from ..tt.cores import fit_sites
 from ..tt.scaling import balance
-from .calls import run_operator
+from ..tt.train import Train
+from .adapters.calls import run_operator
 from .state import State, make_state
-from .train import Train, cores_of, error_of, with_cores
+from .wrapper import TrainWrapper, cores_of, train_of, wrap
 
 Pairs = list[tuple[Site, Site]]  # for each core, its digits out and in
 
 
-class MPO(Train):
+class MPO(TrainWrapper):
     """A matrix product operator: a matrix stored as a train. `mpo @ state` applies it.
 
     Args:
@@ -47,10 +48,10 @@ class MPO(Train):
     def __init__(
         self, cores: Iterable[Any], out_layout: Layout | Axis, in_layout: Layout | Axis
     ) -> None:
-        self._cores = check_cores(cores, (4,), "(left, out, in, right)", "MPO")
+        self._train = Train(check_cores(cores, (4,), "(left, out, in, right)", "MPO"))
         self._out, self._in = as_layout(out_layout, "MPO"), as_layout(in_layout, "MPO")
         for name, layout, leg in (("out_layout", self._out, 1), ("in_layout", self._in, 2)):
-            dims = tuple(core.shape[leg] for core in self._cores)
+            dims = tuple(core.shape[leg] for core in self.cores)
             if [d for d in dims if d > 1] != [d for d in site_dims(layout) if d > 1]:
                 raise LayoutError(
                     f"MPO: {name}'s sites have sizes {site_dims(layout)}, the cores {dims}"
@@ -249,7 +250,7 @@ class MPO(Train):
             >>> qtt.MPO.from_dense(torch.eye(8), qtt.Axis("x", 8), tol=0).round().ranks
             (1, 1)
         """
-        shapes = [core.shape[1:3] for core in self._cores]
+        shapes = [core.shape[1:3] for core in self.cores]
         return from_entries(entries_of(self).round(tol, max_rank), shapes, self._out, self._in)
 
     def __matmul__(self, state: Any) -> Any:
@@ -262,7 +263,7 @@ class MPO(Train):
 
     def __repr__(self) -> str:
         return (
-            f"<MPO {axis_sizes(self._in)} -> {axis_sizes(self._out)}, sites={len(self._cores)}, "
+            f"<MPO {axis_sizes(self._in)} -> {axis_sizes(self._out)}, sites={len(self.cores)}, "
             f"max rank={max(self.ranks, default=1)}, {self.dtype}, {self.device}>"
         )
 
@@ -292,26 +293,24 @@ def _joint(out: Layout, into: Layout, pairs: Pairs) -> Layout:
     return make_layout([*axes, *into.axes], [(*map(primed_digit, a), *b) for a, b in pairs])
 
 
-def make_mpo(
-    cores: Cores, out_layout: Layout, in_layout: Layout, error: Tensor | float = 0.0
-) -> MPO:
-    """From cores known to fit the layouts."""
+def make_mpo(train: Train, out_layout: Layout, in_layout: Layout) -> MPO:
+    """From plain cores known to fit the layouts."""
     mpo = object.__new__(MPO)
     mpo._out, mpo._in = out_layout, in_layout
-    return with_cores(mpo, cores, error)
+    return wrap(mpo, train)
 
 
 def from_entries(state: State, shapes: Sequence[Sequence[int]], out: Layout, into: Layout) -> MPO:
     """The inverse of `entries_of`, given each core's sizes out and in."""
     cores = fit_sites(cores_of(state), [math.prod(shape) for shape in shapes])
     split = [core.unflatten(1, shape) for core, shape in zip(cores, shapes)]
-    return make_mpo(split, out, into, error_of(state))
+    return make_mpo(Train(split, train_of(state).error), out, into)
 
 
 def core_digits(mpo: MPO) -> Pairs:
     """For each core, its digits out and in."""
     legs = [
-        _digits_by_core(layout, [c.shape[leg] for c in mpo._cores])
+        _digits_by_core(layout, [c.shape[leg] for c in mpo.cores])
         for layout, leg in ((mpo._out, 1), (mpo._in, 2))
     ]
     return list(zip(*legs))
@@ -320,6 +319,6 @@ def core_digits(mpo: MPO) -> Pairs:
 def entries_of(mpo: MPO) -> State:
     """The entries as an array over the output's axes and then the input's."""
     joint = _joint(mpo._out, mpo._in, core_digits(mpo))
-    flat = [core.flatten(1, 2) for core in mpo._cores]
+    flat = [core.flatten(1, 2) for core in mpo.cores]
     merges = len(flat) > len(joint.sites)
-    return make_state(fit_sites(balance(flat) if merges else flat, site_dims(joint)), joint)
+    return make_state(Train(balance(flat) if merges else flat).on_sites(site_dims(joint)), joint)

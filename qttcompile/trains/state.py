@@ -16,21 +16,22 @@ from ..common.arguments import sequence
 from ..common.errors import InputError, warn_accuracy
 from ..ir.masks import zero_padding
 from ..tt import measure
-from ..tt.budget import Truncation, despite_drift
-from ..tt.cores import Cores
+from ..tt.budget import Truncation, report, with_precision_guard
 from ..tt.dense import contract
-from ..tt.rounding import round_cores
+from ..tt.rounding import round_train
 from ..tt.site_order import from_sites
-from . import construct, indexing
-from .align import check_operands, promote, to_layout
+from ..tt.train import Train
+from .adapters.protocols import Protocols
+from .arithmetic.operators import Arithmetic
 from .base import batch_shape, derive, join_members
-from .constructors import Constructors
-from .operators import Arithmetic
-from .protocols import Protocols
-from .reductions import Reductions
-from .search import Search
-from .shapes import Shapes
-from .train import cores_of, inherit, note_truncation, with_cores
+from .creation import inputs
+from .creation.constructors import Constructors
+from .shaping import indexing
+from .shaping.align import check_operands, promote, to_layout
+from .shaping.shapes import Shapes
+from .statistics.reductions import Reductions
+from .statistics.search import Search
+from .wrapper import cores_of, inherit, train_of, wrap
 
 __all__ = ["State", "batch_shape", "make_state"]
 
@@ -57,11 +58,11 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
 
     def __init__(self, cores: Iterable[Any], layout: Layout | Axis) -> None:
         self._layout = as_layout(layout, "State")
-        self._cores = construct.from_cores(cores, self._layout)
+        self._train = Train(inputs.from_cores(cores, self._layout))
 
     @classmethod
-    def _new(cls, cores: Cores, layout: Layout, error: Tensor | float = 0.0) -> Self:
-        return cast(Self, make_state(cores, layout, error))
+    def _new(cls, train: Train, layout: Layout) -> Self:
+        return cast(Self, make_state(train, layout))
 
     @classmethod
     def stack(cls, states: Iterable[State]) -> State:
@@ -86,7 +87,9 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
             raise InputError("State.stack: expected one or more states, none of them a batch")
         check_operands(listed, "State.stack")
         moved = [to_layout(state, listed[0].layout, "State.stack") for state in listed]
-        batch: State = join_members([derive(state, state.cores) for state in moved])
+        batch: State = join_members(
+            [derive(state, train_of(state).with_error()) for state in moved]
+        )
         return batch
 
     def unbind(self) -> list[State]:
@@ -105,7 +108,7 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
         """
         if not batch_shape(self):
             raise InputError("unbind: this state is not a batch. Make one with State.stack.")
-        return [inherit(make_state(c, self._layout, self._error), self) for c in zip(*self._cores)]
+        return [derive(self, Train(cores, self._train.error)) for cores in zip(*self.cores)]
 
     @full_precision
     def to_dense(self) -> Tensor:
@@ -122,7 +125,8 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
             [2.0, 2.0, 2.0]
         """
         check_dense(math.prod(self.shape), "to_dense")
-        return check_range(from_sites(contract(self._cores), self._layout), self._cores, "to_dense")
+        cores = cores_of(self)
+        return check_range(from_sites(contract(cores), self._layout), cores, "to_dense")
 
     @full_precision
     def at(self, points: Any) -> Tensor:
@@ -152,7 +156,7 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
                 "index with them, as in s[np.nonzero(mask)] or s[rows, columns]. If these are "
                 "points, pass a list."
             )
-        return indexing.values_at(self._cores, self._layout, points, "at")
+        return indexing.values_at(cores_of(self), self._layout, points, "at")
 
     @full_precision
     def norm(self) -> Tensor:
@@ -165,7 +169,7 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
             >>> round(float(qtt.State.from_dense([3, 4]).norm()), 9)
             5.0
         """
-        return measure.norm(zero_padding(self._cores, self._layout))
+        return measure.norm(zero_padding(self._train, self._layout))
 
     @full_precision
     def inner(self, other: State) -> Tensor:
@@ -186,7 +190,7 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
         """
         check_operands([self, other], "inner")
         first, second = promote([self, to_layout(other, self._layout, "inner")])
-        return measure.inner(zero_padding(cores_of(first), self._layout), cores_of(second))
+        return measure.inner(zero_padding(train_of(first), self._layout), train_of(second))
 
     @full_precision
     def round(self, tol: float | None = None, max_rank: int | None = None) -> State:
@@ -208,9 +212,8 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
             (2, 2, 2)
         """
         goal = Truncation.of(tol, max_rank, self.dtype)
-        result = despite_drift(round_cores, self._cores, goal)
-        rounded = make_state(result.cores, self._layout, result.check(goal, "round"))
-        return inherit(note_truncation(rounded, result), self)
+        result = with_precision_guard(round_train, self._train, goal)
+        return derive(self, report(result, goal, "round"))
 
     @full_precision
     def reorder(self, layout: Layout | Axis) -> State:
@@ -230,31 +233,34 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
             >>> s.reorder(qtt.Layout.serial(*s.layout.axes)).ranks
             (2, 4, 2)
         """
-        return to_layout(derive(self, self._cores), as_layout(layout, "reorder"), "reorder")
+        return to_layout(
+            derive(self, self._train.with_error()), as_layout(layout, "reorder"), "reorder"
+        )
 
     @full_precision
     def __getitem__(self, key: Any) -> Any:
-        found = indexing.get(self._cores, self._layout, key)
-        return found if isinstance(found, Tensor) else inherit(make_state(*found), self)
+        found = indexing.get(cores_of(self), self._layout, key)
+        return found if isinstance(found, Tensor) else derive(self, Train(found[0]), found[1])
 
     @full_precision
     def __setitem__(self, key: Any, value: Any) -> None:
         given = (
             indexing.Value(cores_of(value), value._layout) if isinstance(value, State) else value
         )
-        cores = indexing.put(self._cores, self._layout, key, given)
-        with_cores(inherit(self, self, *[value] * isinstance(value, State)), cores)
+        cores = indexing.put(cores_of(self), self._layout, key, given)
+        result = inherit(derive(self, Train(cores)), *[value] * isinstance(value, State))
+        self._train = train_of(result)
 
     def __repr__(self) -> str:
         batch = f"batch={batch_shape(self)[0]}, " if batch_shape(self) else ""
         return (
-            f"<State {batch}axes={axis_sizes(self._layout)}, sites={len(self._cores)}, "
+            f"<State {batch}axes={axis_sizes(self._layout)}, sites={len(self._train)}, "
             f"max rank={max(self.ranks, default=1)}, {self.dtype}, {self.device}>"
         )
 
 
-def make_state(cores: Cores, layout: Layout, error: Tensor | float = 0.0) -> State:
-    """From cores known to fit `layout`."""
+def make_state(train: Train, layout: Layout) -> State:
+    """From a train known to fit `layout`."""
     state = object.__new__(State)
     state._layout = layout
-    return with_cores(state, cores, error)
+    return wrap(state, train)

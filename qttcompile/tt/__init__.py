@@ -1,1 +1,1 @@
-"""Numerics on bare lists of cores, which know no axis names."""
+"""Numerics on trains, which know no axis names. `train.py` has the value that all layers share."""

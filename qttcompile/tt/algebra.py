@@ -1,6 +1,8 @@
 """Exact sums and products of trains. Nothing here truncates, and autograd sees all of it."""
 
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -8,30 +10,66 @@ from torch import Tensor
 from ..backend import native
 from ..backend.transforms import is_mapped
 from ..common.settings import check_memory
-from .compiled import compiled_train
-from .cores import Cores, Operator, pad_ranks, ranks_of
-from .scaling import balance
+from .cores import Cores, Operator, block_diagonal, pad_ranks, ranks_of
+from .members import compiled_train
+from .scaling import balance, gauge
 from .sweep import Chain, exact_split
+from .train import Gauged, Packed, Train
 
 
-def direct_sum(trains: Sequence[Cores]) -> Cores:
-    """The sum of states with equal sites."""
-    if found := compiled_train(lambda *t: native.sweeps.direct_sum(list(t[:-1]), t[-1]), trains):
-        return found
-    cores, last = [], len(trains[0]) - 1
-    for k, parts in enumerate(zip(*trains)):
-        left = 1 if k == 0 else sum(part.shape[-3] for part in parts)
-        right = 1 if k == last else sum(part.shape[-1] for part in parts)
-        batch = max((part.shape[:-3] for part in parts), key=lambda b: (len(b), b))
-        shape = torch.Size((*batch, left, parts[0].shape[-2], right))
-        check_memory(shape.numel() * parts[0].element_size(), "a core of the sum")
-        core, a, b = max(parts, key=is_mapped).new_zeros(shape), 0, 0
-        for part in parts:
-            rows, _, columns = part.shape[-3:]
-            core[..., a : a + rows, :, b : b + columns] += part
-            a, b = a + rows * (k > 0), b + columns * (k < last)
-        cores.append(core)
-    return cores
+def direct_sum(trains: Sequence[Train]) -> Train:
+    """The sum of states with equal sites and one dtype."""
+    if packed := compiled_train(lambda *t: native.sweeps.direct_sum(list(t[:-1]), t[-1]), *trains):
+        return Train(packed)
+    sites, last = zip(*[train.plain() for train in trains]), len(trains[0]) - 1
+    return Train([_sum_core(parts, k > 0, k < last) for k, parts in enumerate(sites)])
+
+
+def _sum_core(parts: Cores, left: bool, right: bool) -> Tensor:
+    batch = max((part.shape[:-3] for part in parts), key=lambda b: (len(b), b))
+
+    def zeros(rows: int, columns: int) -> Tensor:
+        shape = (*batch, rows, parts[0].shape[-2], columns)
+        check_memory(math.prod(shape) * parts[0].element_size(), "a core of the sum")
+        return max(parts, key=is_mapped).new_zeros(shape)
+
+    return block_diagonal(parts, zeros, left, right)
+
+
+def times(train: Train, factor: complex) -> Train:
+    """A multiple of a state, by any finite number. It keeps the orthogonality centre."""
+    if factor.imag:
+        train = train.to(train.dtype.to_complex())
+    if members := train.members(train.dtype):
+        with suppress(ArithmeticError):  # a factor of zero
+            scaled = [native.sweeps.normalize(member).times(factor) for member in members]
+            return Train(Packed(scaled, train.batch, train.dtype))
+    unit, exponent = gauge(train), max(math.frexp(abs(factor))[1] - 1, -1000)
+    cores, k = list(unit.cores), unit.centre[0] if unit.centre else 0
+    cores[k] = cores[k] * ((factor if factor.imag else factor.real) * 2.0**-exponent)
+    result = Train(Gauged(cores, unit.exponent + exponent, unit.centre))
+    return Train(result.plain()) if train.tracked else result
+
+
+def difference(first: Train, second: Train) -> Train:
+    """`first - second`, at the sum of their ranks."""
+    if isinstance(second.form, Packed):
+        return direct_sum([first, times(second, -1)])
+    head, *rest = second.plain()
+    return direct_sum([first, Train([-head, *rest])])
+
+
+def real_part(cores: Cores) -> list[Tensor]:
+    """The real part. Each bond carries the real and the imaginary part of the product so far."""
+    if not cores[0].is_complex():
+        return list(cores)
+    found = []
+    for core in (core.resolve_conj() for core in cores):
+        rows = (core.real, core.imag), (-core.imag, core.real)
+        found.append(torch.cat([torch.cat(row, -1) for row in rows], -3))
+    found[0] = found[0][..., :1, :, :]
+    found[-1] = found[-1][..., :1]
+    return [core.contiguous() for core in found]
 
 
 def hadamard_core(first: Tensor, second: Tensor) -> Tensor:
@@ -52,13 +90,15 @@ def hadamard(first: Cores, second: Cores) -> list[Tensor]:
 
 def exact_apply(operator: Operator, cores: Cores) -> list[Tensor]:
     """An operator times a state, at the product of their ranks."""
-    sized = [(1, 1) if op is None else (op.numel(), op.shape[2] ** 2) for op in operator]
+    sized = [
+        (1, 1) if op is None else (op.shape[-4:].numel(), op.shape[-2] ** 2) for op in operator
+    ]
     entries = sum(core.numel() * size // inputs for (size, inputs), core in zip(sized, cores))
     check_memory(entries * cores[0].element_size(), "the exact product")
     return [
         core
         if op is None
-        else torch.einsum("aoib,...lir->...alobr", op, core).flatten(-5, -4).flatten(-2)
+        else torch.einsum("...aoib,...lir->...alobr", op, core).flatten(-5, -4).flatten(-2)
         for op, core in zip(operator, balance(cores))
     ]
 

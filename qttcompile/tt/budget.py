@@ -1,4 +1,4 @@
-"""The error budget: what is asked of a truncation, how it is spent, and what is reported back.
+"""The error budget: what is asked of a truncation, how errors add up, and what is reported back.
 
 Every error here is relative to the 2-norm of the result. Independent errors add in quadrature.
 """
@@ -6,29 +6,23 @@ Every error here is relative to the 2-norm of the result. Independent errors add
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.arrays import Array, epsilon, is_single, to_numpy, with_complex
+from ..backend.arrays import epsilon, is_single, with_complex
 from ..backend.precision import has_float64
 from ..common.arguments import integer, real
 from ..common.errors import InputError, warn_accuracy
-from .cores import Cores, cast_cores, device_of, dtype_of
+from .error import EXACT, LOG_ZERO, LOST, Error, Errors, sweep_roundoff, worst
+from .measure import log_norm
 from .scaling import balance
+from .train import Train
 
-Errors = Array | float  # one for each member of a batch, or one for all
-CANCELLED = 100  # terms this many times their sum make alike errors on neighbouring sites
-_LOST = 0.02  # past this, the result that errors were measured against is mostly error itself
 _WORST_DRIFT = 2.5  # times the likely drift; measured on constant and smooth states
 _CAST_DRIFT = 0.25  # the share of the drift that rounding the result's cores still makes
-
-
-def worst(errors: Errors) -> float:
-    """The largest of a batch's errors."""
-    return errors if isinstance(errors, float) else float(np.max(errors))
 
 
 @dataclass(frozen=True)
@@ -37,7 +31,7 @@ class Truncation:
 
     tol: float
     max_rank: int | None = None
-    insist: bool = True  # false when only max_rank was given: the cap is then the request
+    tol_given: bool = True  # if only max_rank was given, the cap is the request
     local: bool = False  # bonds that an operator does not reach may keep more rank than they need
 
     @classmethod
@@ -45,7 +39,7 @@ class Truncation:
         """From the caller's own arguments."""
         cap = None if max_rank is None else integer(max_rank, "max_rank", 1)
         if tol is None:
-            return cls(1e-5 if is_single(dtype) else 1e-10, cap, insist=False)
+            return cls(1e-5 if is_single(dtype) else 1e-10, cap, tol_given=False)
         if (number := real(tol, "tol")) < 0:
             raise InputError(f"tol is a relative error and must not be negative, got {tol!r}")
         if number >= 1:
@@ -59,6 +53,11 @@ class Truncation:
     def exact(self) -> bool:
         """Nothing may be truncated."""
         return self.tol == 0 and self.max_rank is None
+
+    @property
+    def intermediate_rank_cap(self) -> int | None:
+        """The cap on the way to a result, which leaves room for what a later step undoes."""
+        return self.max_rank and max(2 * self.max_rank, self.max_rank + 16)
 
     def leaving(self, share: float, roundoff: Errors) -> "Truncation":
         """The goal for truncation alone: a share of `tol`, less twice the likely `roundoff`.
@@ -77,123 +76,129 @@ class Truncation:
         return self.max_rank is None or max(ranks, default=1) <= self.max_rank
 
 
-@dataclass
-class Approximation:
-    """Cores, and how far they are from the exact result."""
+class Budget(NamedTuple):
+    """How a chain of operations truncates before its last, and carries its errors on.
 
-    cores: Cores
-    truncation_error: Any = 0.0  # `Errors`, or a tensor where nothing has been read from the device
-    roundoff_error: Errors = 0.0  # from floating point, which cancellation magnifies
-    log_norm: Errors | None = None  # log2 of the norm, where it came for free
-    capped: bool = False
-    cause: str = ""  # of the roundoff error, with its cure, if it is not this computation's own
+    An operation that shrinks the state magnifies the errors made before it. So an error passes
+    through one as an absolute size, times the operator's norm. At fixed ranks no norm is read, and
+    the relative errors just add up.
+    """
 
-    def errors(self) -> Errors:
-        """Both errors together, on the host."""
-        cut = self.truncation_error
-        if type(cut) is float and type(self.roundoff_error) is float:
-            return math.hypot(cut, self.roundoff_error)
-        both: Errors = np.hypot(
-            to_numpy(cut) if isinstance(cut, Tensor) else cut, self.roundoff_error
-        )
-        return both
+    between: Truncation
+    finest: Truncation | None = None  # replaces an exact goal once the ranks are too high for that
+    exact_rank: float = 0  # the rank from which it does
 
-    def add_error(self, error: Errors, cause: str = "") -> None:
-        """Count an error from elsewhere. If it is the larger, a warning will name `cause`."""
-        self.cause = cause if worst(error) > worst(self.roundoff_error) else self.cause
-        if isinstance(error, float) and isinstance(self.roundoff_error, float):
-            self.roundoff_error = min(math.hypot(self.roundoff_error, error), 1.0)
-        else:
-            self.roundoff_error = np.minimum(np.hypot(self.roundoff_error, error), 1.0)
+    @property
+    def reads(self) -> bool:
+        """Whether values may be read from the device."""
+        return bool(self.between.tol or self.finest)
 
-    def check(self, goal: Truncation, what: str) -> Tensor | float:
-        """The error, after a warning if it misses `goal`. With `tol=0` nothing is read."""
-        roundoff = worst(self.roundoff_error)
-        if not goal.tol:
-            unread = (self.truncation_error**2 + roundoff**2) ** 0.5
-            return unread if isinstance(unread, Tensor) else float(worst(unread))
-        error = float(worst(self.errors()))
-        if error > goal.tol and (goal.insist or not self.capped or roundoff > goal.tol):
-            cause = self._cause(goal, error, roundoff)
-            warn_accuracy(
-                f"{what}: the error is about {error:.1e}, above tol={goal.tol:g}: {cause}."
-            )
-        return error
+    def absolute_error(self, train: Train) -> Error:
+        """The train's own and inherited errors together, times its norm."""
+        both = train.error.plus(train.inherited)
+        return both if both is EXACT else both.magnified(self._log_size(train))
 
-    def _cause(self, goal: Truncation, error: float, roundoff: float) -> str:
-        dtype = dtype_of(self.cores)
-        if self.capped and error > 2 * roundoff and goal.insist:
-            return f"the rank cap max_rank={goal.max_rank} was reached. Raise max_rank or tol"
-        if self.cause:
-            return self.cause
-        if error <= 1000 * epsilon(dtype):
-            return f"tol is too near the precision of {dtype}. Raise tol"
-        wider = "use float64, " * is_single(dtype)
-        return (
-            "cancellation has made the result so much smaller than its terms that their rounding "
-            f"error shows. For a better result {wider}difference a coarser grid, or differentiate "
-            "by Fourier" + ". To accept this one, raise tol" * (error < _LOST)
-        )
+    def inherit(self, result: Train, absolute: Error) -> Train:
+        """`result`, which is also off by an `absolute` error that was made before it."""
+        if absolute is EXACT:
+            return result
+        return result.with_error(result.error, absolute.magnified(-self._log_size(result)))
+
+    def carry(self, result: Train, source: Train, gain: Callable[[], float] = float) -> Train:
+        """`result`, with the errors of `source` after an operator of norm `2**gain()`."""
+        error = self.absolute_error(source)
+        error = error.magnified(gain()) if self.reads and error is not EXACT else error
+        return self.inherit(result, error)
+
+    def _log_size(self, train: Train) -> Errors:
+        if not self.reads:
+            return 0.0
+        if train.log_norm is None:
+            train.log_norm = log_norm(train)[()]
+        size: Errors = np.maximum(train.log_norm, LOG_ZERO)
+        return size
 
 
-def sweep_roundoff(dtype: torch.dtype, sites: int = 1) -> float:
-    """The error that floating point leaves in a sweep where nothing cancels."""
-    return 1.5 * epsilon(dtype) * math.sqrt(sites)
+def report(train: Train, goal: Truncation, what: str) -> Train:
+    """The train with one number for its error, after a warning if that misses `goal`.
+
+    With `tol=0` nothing is read.
+    """
+    error = train.error
+    roundoff = worst(error.roundoff)
+    if not goal.tol:
+        unread = (error.truncation**2 + roundoff**2) ** 0.5
+        return stated(train, unread if isinstance(unread, Tensor) else float(worst(unread)))
+    total = float(worst(error.total()))
+    if total > goal.tol and (goal.tol_given or not error.capped or roundoff > goal.tol):
+        cause = _cause(train, goal, total, roundoff)
+        warn_accuracy(f"{what}: the error is about {total:.1e}, above tol={goal.tol:g}: {cause}.")
+    return stated(train, total)
 
 
-def cancellation_error(independent: Errors, coherent: Errors, dtype: torch.dtype) -> Errors:
-    """The roundoff error of a sweep, from the two sums that `term_sums` gives."""
-    total = sweep_roundoff(dtype) * (independent + coherent / 2)
-    if isinstance(total, float):
-        return 1.0 if total > _LOST else total
-    error: Errors = np.maximum(np.minimum(total, 1.0), total > _LOST)
-    return error
+def stated(train: Train, error: Tensor | float) -> Train:
+    """The train as a user gets it, with the `error` that they will read."""
+    cut, inherited = train.error.truncation, EXACT
+    # In single precision the default tol is so near rounding that `known_error` would miss a cut.
+    if is_single(train.dtype) and not isinstance(cut, Tensor):
+        shows = worst(cut) > sweep_roundoff(train.dtype, len(train))
+        inherited = Error(worst(cut)) if shows else EXACT
+    return train.with_error(Error(error), inherited)
 
 
-def term_sums(ratios: Array) -> tuple[Errors, Errors]:
-    """Two sums over the sites of how many times larger than the result their terms are."""
-    return np.hypot.reduce(ratios, 0), np.maximum(ratios - CANCELLED, 0).sum(0)
+def known_error(train: Train) -> float:
+    """A `stated` train's error, with what it inherited. A later difference may magnify that.
+
+    Errors near rounding are left out, since each sweep estimates what cancellation makes of those.
+    """
+    own, inherited = train.error.truncation, float(train.inherited.truncation)
+    if isinstance(own, Tensor) or own <= 4 * len(train) * epsilon(train.dtype):
+        return inherited
+    return max(float(own), inherited)
 
 
-def tail_weights(squares: Array) -> Array:
-    """For each rank from 0 up, the squared weight that truncating to it would drop."""
-    result: Array = np.add.accumulate(squares[..., ::-1], -1)[..., ::-1]
-    return result
+def _cause(train: Train, goal: Truncation, error: float, roundoff: float) -> str:
+    dtype = train.dtype
+    if train.error.capped and error > 2 * roundoff and goal.tol_given:
+        return f"the rank cap max_rank={goal.max_rank} was reached. Raise max_rank or tol"
+    if train.error.cause:
+        return train.error.cause
+    if error <= 1000 * epsilon(dtype):
+        return f"tol is too near the precision of {dtype}. Raise tol"
+    wider = "use float64, " * is_single(dtype)
+    return (
+        "cancellation has made the result so much smaller than its terms that their rounding "
+        f"error shows. For a better result {wider}difference a coarser grid, or differentiate "
+        "by Fourier" + ". To accept this one, raise tol" * (error < LOST)
+    )
 
 
-def despite_drift(
-    compute: Callable[[Cores, Truncation], Approximation],
-    cores: Cores,
-    goal: Truncation,
-    sweeps: int = 1,
-) -> Approximation:
-    """`compute(cores, goal)`, in double precision where single would drift past `tol`.
+def with_precision_guard(
+    compute: Callable[[Train, Truncation], Train], train: Train, goal: Truncation, sweeps: int = 1
+) -> Train:
+    """`compute(train, goal)`, in double precision where single would drift past `tol`.
 
     Like sites round alike, so each sweep scales the state by about an epsilon a site. Later steps
     do not magnify an error of scale, so it is allowed for once, around the whole computation.
     """
+    train = train.with_error()
     if not goal.tol:
-        return compute(cores, goal)
-    dtype = dtype_of(cores)
-    eps, least = epsilon(dtype), sweep_roundoff(dtype, len(cores))
-    drift = eps * len(cores) * math.sqrt(sweeps)
-    widen = is_single(dtype) and least < goal.tol < _WORST_DRIFT * drift
-    if widen := widen and has_float64(device_of(cores)):
-        drift = _cast_error(len(cores))
-        cores = cast_cores(cores, torch.promote_types(dtype, torch.float64))
-    result = compute(cores, goal.leaving(1, drift))
-    if widen:
-        return in_single(result)
-    result.add_error(drift * (result.roundoff_error > 0))  # an exact zero stays exact
-    return result
+        return compute(train, goal)
+    dtype, sites = train.dtype, len(train)
+    drift = epsilon(dtype) * sites * math.sqrt(sweeps)
+    widen = is_single(dtype) and sweep_roundoff(dtype, sites) < goal.tol < _WORST_DRIFT * drift
+    if widen and has_float64(train.device):
+        wide = train.to(torch.promote_types(dtype, torch.float64))
+        return in_single(compute(wide, goal.leaving(1, _cast_error(sites))))
+    result = compute(train, goal.leaving(1, drift))
+    return result.with_roundoff(drift * (result.error.roundoff > 0))  # an exact zero stays exact
 
 
-def in_single(result: Approximation) -> Approximation:
-    """`result` itself, rounded to single precision."""
-    single = with_complex(torch.float32, dtype_of(result.cores).is_complex)
-    result.cores = cast_cores(balance(result.cores, narrowest=single), single)
-    result.add_error(_cast_error(len(result.cores)) * (result.roundoff_error > 0))
-    return result
+def in_single(train: Train) -> Train:
+    """The train rounded to single precision."""
+    single = with_complex(torch.float32, train.dtype.is_complex)
+    result = train.with_form(balance(train.plain(), narrowest=single)).to(single)
+    return result.with_roundoff(_cast_error(len(train)) * (train.error.roundoff > 0))
 
 
 def _cast_error(sites: int) -> float:

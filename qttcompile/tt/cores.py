@@ -3,18 +3,20 @@
 A state's core is `(*batch, left, d, right)` and an operator's `(left, out, in, right)`.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from itertools import pairwise
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.arrays import eye_like
-from ..backend.packed import Packed, members_of
+from ..backend.arrays import Array, eye_like
 
 Cores = Sequence[Tensor]
 Operator = Sequence[Tensor | None]  # None stands for the identity on a site, at rank 1
-_CPU = torch.device("cpu")
+M = TypeVar("M", bound=Any)  # a tensor or a NumPy array
 
 
 def mirror(cores: Cores) -> list[Tensor]:
@@ -59,41 +61,21 @@ def rank_bounds(dims: Sequence[int], ranks: Sequence[int]) -> list[int]:
     return bounds[1:-1]
 
 
-def dtype_of(cores: Cores) -> torch.dtype:
-    """The dtype that all the cores have."""
-    return cores.dtype if type(cores) is Packed else cores[0].dtype
-
-
-def device_of(cores: Cores) -> torch.device:
-    """The device that all the cores are on."""
-    return _CPU if type(cores) is Packed else cores[0].device
-
-
 def dims_of(cores: Cores) -> list[int]:
     """The sizes of the sites."""
-    return cores.dims if type(cores) is Packed else [core.shape[-2] for core in cores]
-
-
-def cast_cores(cores: Cores, dtype: torch.dtype) -> Cores:
-    """The cores in `dtype`."""
-    if dtype_of(cores) == dtype:
-        return cores
-    if type(cores) is Packed and dtype.is_complex >= cores.dtype.is_complex:
-        members = members_of(cores, dtype)
-        return Packed(members, cores.batch, dtype) if members else [c.to(dtype) for c in cores]
-    return [core.to(dtype) for core in cores]
+    return [core.shape[-2] for core in cores]
 
 
 def ranks_of(cores: Cores) -> list[int]:
     """The sizes of the inner bonds."""
-    return cores.ranks if type(cores) is Packed else [core.shape[-1] for core in cores[:-1]]
+    return [core.shape[-1] for core in cores[:-1]]
 
 
-def product_ranks(operator: Operator, cores: Cores) -> list[int]:
-    """The most that each inner bond of `operator @ cores` can need."""
-    dims = [d if op is None else op.shape[1] for op, d in zip(operator, dims_of(cores))]
-    ranks = [r * (1 if op is None else op.shape[3]) for op, r in zip(operator, ranks_of(cores))]
-    return rank_bounds(dims, ranks)
+def product_ranks(operator: Operator, dims: Sequence[int], ranks: Sequence[int]) -> list[int]:
+    """The most that each inner bond can need after `operator`, on a state of these sizes."""
+    outs = [d if op is None else op.shape[-3] for op, d in zip(operator, dims)]
+    both = [rank * (1 if op is None else op.shape[-1]) for op, rank in zip(operator, ranks)]
+    return rank_bounds(outs, both)
 
 
 def pad_ranks(cores: Cores, ranks: Sequence[int]) -> list[Tensor]:
@@ -103,6 +85,40 @@ def pad_ranks(cores: Cores, ranks: Sequence[int]) -> list[Tensor]:
     return [pad(core, (0, b, 0, 0, 0, a)) for core, (a, b) in zip(cores, pairwise(spare))]
 
 
-def batch_of(cores: Cores) -> tuple[int, ...]:
-    """`(members,)` for a batch, and otherwise `()`."""
-    return cores.batch if type(cores) is Packed else tuple(cores[0].shape[:-3])
+def spread_scale(cores: Cores, exponent: Tensor | int) -> list[Tensor]:
+    """The cores times `2**exponent`, which each of them takes a share of."""
+    like, count = cores[0], len(cores)
+    steps = torch.arange(count + 1, dtype=like.dtype.to_real(), device=like.device)
+    shares = (steps.reshape(-1, *[1] * (like.ndim - 3)) * exponent / count).round().diff(dim=0)
+    return [core * factor for core, factor in zip(cores, shares.exp2()[..., None, None, None])]
+
+
+def block_diagonal(
+    parts: Sequence[M], zeros: Callable[[int, int], M], left: bool = True, right: bool = True
+) -> M:
+    """Cores of one site side by side, as tensors or NumPy arrays. This is the core of their sum.
+
+    Their `left` and `right` bonds are kept apart, or else shared, as at the ends of a train.
+    `zeros` makes an empty core with bonds of two sizes.
+    """
+    rows, columns = ([part.shape[k] for part in parts] for k in (-3, -1))
+    core, a, b = zeros(sum(rows) if left else rows[0], sum(columns) if right else columns[0]), 0, 0
+    for part, m, n in zip(parts, rows, columns):
+        core[..., a : a + m, :, b : b + n] += part
+        a, b = a + m * left, b + n * right
+    return core
+
+
+def side_by_side(*trains: Sequence[Array], add: bool = True) -> list[Array]:
+    """NumPy's trains or operators with their bonds kept apart; with `add`, all but the last."""
+    cores = []
+    for k, parts in enumerate(zip(*trains), 1):
+        legs, dtype = parts[0].shape[1:-1], np.result_type(*parts)
+        d = math.prod(legs)
+        core = block_diagonal(
+            [part.reshape(len(part), d, part.shape[-1]) for part in parts],
+            lambda a, b: np.zeros((a, d, b), dtype),  # noqa: B023 (called at once)
+            right=not add or k < len(trains[0]),
+        )
+        cores.append(core.reshape(len(core), *legs, core.shape[-1]))
+    return cores

@@ -7,11 +7,13 @@ from torch import Tensor
 from ..backend.arrays import eye_like, is_tracked
 from ..backend.decompose import with_lapack_fallback
 from ..common.settings import check_limit
-from .budget import Approximation, Truncation, sweep_roundoff
+from .budget import Truncation
 from .compress.svd import SVDSplit
-from .cores import Cores, Operator, merge_cores, rank_bounds
-from .rounding import round_cores
-from .scaling import balance, extract_exponent, ldexp, spread_scale
+from .cores import Cores, Operator, merge_cores, rank_bounds, spread_scale
+from .error import sweep_roundoff
+from .rounding import round_train
+from .scaling import balance, extract_exponent, ldexp
+from .train import Train
 
 
 def exact_cores(vector: Tensor, dims: Sequence[int]) -> list[Tensor]:
@@ -32,15 +34,15 @@ def exact_cores(vector: Tensor, dims: Sequence[int]) -> list[Tensor]:
 
 
 @with_lapack_fallback
-def tt_svd(vector: Tensor, dims: Sequence[int], goal: Truncation) -> Approximation:
+def tt_svd(vector: Tensor, dims: Sequence[int], goal: Truncation) -> Train:
     """The cores of `(*batch, entries)` within `goal`."""
     full = rank_bounds(dims, [vector.shape[-1]] * (len(dims) - 1))
     # Any entry may move, so under autograd every rank is needed for the gradient.
     tracked = is_tracked([vector])
     if len(dims) == 1 or ((tracked or not goal.tol) and goal.allows(full)):
-        return Approximation(exact_cores(vector.clone(), dims))
+        return Train(exact_cores(vector.clone(), dims))
     if tracked:
-        return round_cores(exact_cores(vector, dims), goal)
+        return round_train(Train(exact_cores(vector, dims)), goal)
     batch = vector.shape[:-1]
     rest, exponent = extract_exponent(vector[..., None, :])
     roundoff = sweep_roundoff(vector.dtype, len(dims)) if goal.tol else 0.0
@@ -48,7 +50,7 @@ def tt_svd(vector: Tensor, dims: Sequence[int], goal: Truncation) -> Approximati
     for d in dims[:-1]:
         basis, rest = split(rest.reshape(*batch, rest.shape[-2] * d, -1))
         cores.append(basis.unflatten(-2, (-1, d)))
-    return split.report(spread_scale([*cores, rest[..., None]], exponent))
+    return Train(spread_scale([*cores, rest[..., None]], exponent), split.error)
 
 
 def contract(cores: Cores) -> Tensor:

@@ -22,21 +22,22 @@ from torch.autograd.function import once_differentiable
 from ..backend.arrays import epsilon, from_numpy
 from ..backend.decompose import pseudoinverse
 from ..backend.tangents import Origin, first_order, mark_source, random_tangents
-from ..backend.transforms import is_transforming
+from ..backend.transforms import has_values, is_transforming
 from ..common.errors import warn_accuracy
 from ..common.settings import check_limit
 from . import operators
-from .algebra import direct_sum, exact_apply, trim_ranks
-from .apply.compiled import truncated_apply
-from .budget import Approximation, Truncation, sweep_roundoff, worst
-from .compress.svd import svd_truncate
-from .cores import Cores, Operator, pad_ranks, product_ranks, rank_bounds, ranks_of
-from .environments import sites_of
+from .algebra import difference, direct_sum, exact_apply, trim_ranks
+from .apply.contraction import sites_of
+from .apply.engines import truncated_apply, truncated_round
+from .budget import Truncation
+from .cores import Cores, Operator, pad_ranks, product_ranks, rank_bounds, ranks_of, spread_scale
+from .error import sweep_roundoff, worst
 from .measure import inner, log_norm
-from .scaling import balance, extract_exponent, ldexp, normalize, spread_scale
+from .scaling import balance, extract_exponent, gauge, ldexp
 from .sweep import orthogonalize
+from .train import Train
 
-Truncate = Callable[[Operator, Cores, Truncation], Approximation]
+Truncate = Callable[[Operator, Train, Truncation], Train]
 _SLACK = 30  # times tol: what is dropped of a smooth family changes this much faster than it weighs
 _FINER = 10  # the widened space must keep the result within a small part of tol
 
@@ -44,9 +45,10 @@ _FINER = 10  # the widened space must keep the result within a small part of tol
 class _TangentSpace:
     """The left and the right orthonormal bases of a train."""
 
-    def __init__(self, cores: Cores) -> None:
-        self.lefts = orthogonalize(orthogonalize(cores, 0)[0].cores, -1)[0].cores
-        self.rights = orthogonalize(self.lefts, 0)[0].cores
+    def __init__(self, train: Train) -> None:
+        first, last = range(1), range(len(train) - 1, len(train))
+        lefts = orthogonalize(orthogonalize(gauge(train), first), last)
+        self.lefts, self.rights = lefts.cores, orthogonalize(lefts, first).cores
 
     def project(self, operator: Operator, cores: Cores, exponent: Tensor) -> list[Tensor]:
         """For each site, `2**exponent * operator @ cores` in the bases of all the other sites."""
@@ -54,7 +56,8 @@ class _TangentSpace:
         beyond = [(start, exponent)]
         for site, basis in zip(sites[:0:-1], reversed(self.rights)):
             rows, total = beyond[-1]
-            rows = site.update_right_environment(basis.flatten(-3, -2).conj() @ rows)
+            rows = basis.flatten(-3, -2).conj() @ rows
+            rows = site.back_through_state(site.back_through_operator(rows))
             rows, shift = extract_exponent(rows)
             beyond.append((rows, total + shift))
         carried, taken, found = start, torch.zeros_like(exponent), []
@@ -98,10 +101,10 @@ def _derivative(lefts: Cores, changes: Cores, rights: Cores) -> list[Tensor]:
     return cores
 
 
-def _exponent(cores: Cores) -> Tensor:
+def _exponent(train: Train) -> Tensor:
     """The power of two nearest to the norm, or 0 for a train of zeros."""
-    exponent = from_numpy(np.nan_to_num(log_norm(cores), neginf=0.0).round())
-    return exponent.to(cores[0].dtype.to_real()).to(cores[0].device)
+    exponent = from_numpy(np.nan_to_num(log_norm(train), neginf=0.0).round())
+    return exponent.to(train.dtype.to_real()).to(train.device)
 
 
 def _random_derivative(operator: Operator, cores: Cores, tol: float) -> tuple[Cores, int]:
@@ -121,41 +124,41 @@ def _random_derivative(operator: Operator, cores: Cores, tol: float) -> tuple[Co
         terms = [(operator, derivative(cores))] if any(c.requires_grad for c in cores) else []
         if any(op is not None and op.requires_grad for op in operator):
             terms.append((derivative(operators.fill_idle(operator, cores)), list(cores)))
-        total = direct_sum([truncated_apply(*term, Truncation(tol)).cores for term in terms])
-        return balance(total, -_exponent(total)), count
+        total = direct_sum([truncated_apply(op, Train(c), Truncation(tol)) for op, c in terms])
+        return balance(total.plain(), -_exponent(total)), count
 
 
-def with_gradient(
-    truncate: Truncate, operator: Operator, cores: Cores, goal: Truncation
-) -> Approximation:
-    """`truncate(operator, cores, goal)`, differentiable in the operator and the cores."""
-    like, bounds = cores[0], product_ranks(operator, cores)
+def with_gradient(truncate: Truncate, operator: Operator, train: Train, goal: Truncation) -> Train:
+    """`truncate(operator, train, goal)`, differentiable in the operator and the cores."""
+    cores, bounds = train.plain(), product_ranks(operator, train.dims, train.ranks)
+    like = cores[0]
     # Under a transform there is no graph to search, so nothing is cut unless a cap demands it.
     if is_transforming() and goal.allows(bounds):
         what = "forward mode and torch.func truncate nothing, and the rank reaches {}"
         cure = "Use torch.autograd.grad or backward"
         check_limit("rank_limit", max(bounds, default=1), what, cure)
-        return Approximation(trim_ranks(exact_apply(operator, cores)))
+        return Train(trim_ranks(exact_apply(operator, cores)))
     # Fixed ranks promise to read nothing from the device, and only on the CPU is reading free.
-    blind = is_transforming() or (not goal.tol and not like.is_cpu)
+    blind = is_transforming() or (not goal.tol and not (like.is_cpu and has_values(like)))
     tol = goal.tol or 10 * sweep_roundoff(like.dtype, len(cores))
-    unit, scale = normalize(cores, bool(goal.tol))
+    gauged = gauge(Train(cores))
+    unit, scale = gauged.cores, gauged.exponent
     with torch.no_grad():
         result = truncate(*_values(operator, cores), goal if blind else replace(goal, tol=tol))
-        size = normalize(result.cores)[1] if blind else _exponent(result.cores)
-        space = _TangentSpace(result.cores)
+        size = gauge(result).exponent if blind else _exponent(result)
+        space = _TangentSpace(result)
     blocks = space.project(operator, unit, scale - size)
     found = None
     if not blind:
         change, count = _random_derivative(operator, unit, tol)
         with torch.no_grad():
             moves = space.project([None] * len(change), change, 0 * size)
-            allowed = _SLACK * max(tol, worst(result.roundoff_error) if result.capped else 0)
+            allowed = _SLACK * max(tol, worst(result.error.roundoff) * result.error.capped)
             regular = _miss(change, *space.narrow(moves, blocks)) <= allowed
         if not regular:
             with torch.no_grad():
-                both = direct_sum([balance(result.cores, -size), change])
-                wider = _TangentSpace(svd_truncate(both, Truncation(tol / _FINER)).cores)
+                both = direct_sum([Train(balance(result.plain(), -size)), Train(change)])
+                wider = _TangentSpace(truncated_round(both, Truncation(tol / _FINER)))
             dims = [core.shape[-2] for core in wider.lefts]
             ranks = rank_bounds(dims, [2 * rank for rank in ranks_of(wider.lefts)])
             if sum(bounds) <= sum(ranks) and goal.allows(bounds):
@@ -175,24 +178,23 @@ def with_gradient(
             )
         point, changes = space.narrow(first_order(blocks), blocks)
         found = [core + (change - change.detach()) for core, change in zip(point, changes)]
-    result.cores = spread_scale(trim_ranks(found), size)
-    if not goal.tol:
-        result.cores = pad_ranks(result.cores, list(map(goal.cap, bounds)))
-    return result
+    found = spread_scale(trim_ranks(found), size)
+    return result.with_form(found if goal.tol else pad_ranks(found, list(map(goal.cap, bounds))))
 
 
-def _values(operator: Operator, cores: Cores) -> tuple[Operator, Cores]:
+def _values(operator: Operator, cores: Cores) -> tuple[Operator, Train]:
     """Both without their tangents, which `no_grad` leaves on."""
-    return [op if op is None else op.detach() for op in operator], [c.detach() for c in cores]
+    plain = [op if op is None else op.detach() for op in operator]
+    return plain, Train([core.detach() for core in cores])
 
 
 def _miss(change: Cores, point: Cores, changes: Cores) -> float:
     """How much of `change` is lost when the cores `point` must express it by `changes`."""
-    first, *rest = _derivative(point, changes, point)
-    missed = 2.0 ** worst(log_norm(direct_sum([change, [-first, *rest]])))
+    expressed = Train(_derivative(point, changes, point))
+    missed = 2.0 ** worst(log_norm(difference(Train(change), expressed)))
     # A faint direction that moves fast magnifies the rounding error of its cotangent.
     largest = float(torch.stack([part.abs().max() for part in changes]).max())
-    return float(missed + epsilon(first.dtype) * largest)
+    return float(missed + epsilon(expressed.dtype) * largest)
 
 
 def _remember(blocks: Cores, moves: Cores, count: int) -> None:
@@ -202,14 +204,14 @@ def _remember(blocks: Cores, moves: Cores, count: int) -> None:
         mark_source(block, Origin(group, move, count))
 
 
-Linear = Callable[[Cores], Cores]
+LinearMap = Callable[[Cores], Cores]
 
 
 class _Adjoint(torch.autograd.Function):
     """Gives known blocks, and sends their cotangents back to a source by a function."""
 
     @staticmethod
-    def forward(ctx: Any, blocks: Cores, pull: Linear, *source: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, blocks: Cores, pull: LinearMap, *source: Tensor) -> tuple[Tensor, ...]:
         ctx.pull = pull
         ctx.save_for_backward(*source)
         return tuple(block.clone() for block in blocks)
@@ -220,27 +222,26 @@ class _Adjoint(torch.autograd.Function):
         pulled = ctx.pull(cotangents)
         with torch.enable_grad():
             source = [core.detach().requires_grad_() for core in ctx.saved_tensors]
-            overlap = inner(pulled, [core.to(pulled[0].dtype) for core in source]).real
+            overlap = inner(Train(pulled), Train(source).to(pulled[0].dtype)).real
         return None, None, *torch.autograd.grad(overlap, source)
 
 
 def with_adjoint_gradient(
-    result: Cores, source: Cores, forward: Linear, adjoint: Linear, tol: float
+    result: Cores, source: Cores, forward: LinearMap, adjoint: LinearMap, tol: float
 ) -> Cores:
     """`result`, as a train that changes by `forward` of any change in `source`.
 
     The two maps are called without autograd. The ranks are twice those of the result and its
     derivative together.
     """
-    idle, size = [None] * len(result), _exponent(result)
-    change, count = _random_derivative(idle, normalize(source)[0], tol)
+    idle, size = [None] * len(result), _exponent(Train(result))
+    change, count = _random_derivative(idle, gauge(Train(source)).cores, tol)
     with torch.no_grad():
         moved = [core.to(result[0].dtype) for core in forward(change)]
-        moved = list(balance(moved, -_exponent(moved)))
+        moved = list(balance(moved, -_exponent(Train(moved))))
         unit = list(balance(result, -size))
-        space = _TangentSpace(
-            svd_truncate(direct_sum([unit, moved]), Truncation(tol / _FINER)).cores
-        )
+        both = direct_sum([Train(unit), Train(moved)])
+        space = _TangentSpace(truncated_round(both, Truncation(tol / _FINER)))
         point, moves = (space.project(idle, train, 0 * size) for train in (unit, moved))
 
     def pull(cotangents: Cores) -> Cores:

@@ -10,14 +10,16 @@ import torch
 from torch import Tensor
 
 from ..backend import native
-from ..backend.arrays import Array, from_numpy, is_tracked, norm_of, to_numpy
-from ..backend.packed import Packed, numpy_dtype
+from ..backend.arrays import Array, from_numpy, norm_of, to_numpy
+from ..backend.engine import NUMPY_DTYPES
 from ..backend.precision import full_precision
 from ..backend.threads import one_host_thread
-from .compiled import compiled_number
-from .cores import Cores, dims_of, dtype_of
-from .scaling import balance, extract_exponent, ldexp, normalize
+from .cores import Cores
+from .error import Errors
+from .members import compiled_number
+from .scaling import balance, extract_exponent, gauge, ldexp
 from .sweep import orthogonalize
+from .train import Packed, Train
 
 
 def entries(cores: Cores, values: Sequence[Tensor]) -> Tensor:
@@ -37,38 +39,43 @@ def entries(cores: Cores, values: Sequence[Tensor]) -> Tensor:
     return ldexp(row[..., 0], total)
 
 
-def total(cores: Cores) -> Tensor:
+def total(train: Train) -> Tensor:
     """The sum of all entries."""
-    ones, dtype = [np.ones((1, d, 1)) for d in dims_of(cores)], dtype_of(cores)
+    ones, dtype = [np.ones((1, d, 1)) for d in train.dims], train.dtype
 
-    def overlap(train: native.sweeps.Train) -> tuple[complex, int]:
-        return native.sweeps.inner(native.sweeps.Train.from_arrays(ones, numpy_dtype(dtype)), train)
+    def overlap(member: native.sweeps.Train) -> tuple[complex, int]:
+        weights = native.sweeps.Train.from_arrays(ones, NUMPY_DTYPES[dtype])
+        return native.sweeps.inner(weights, member)
 
-    if (found := compiled_number(overlap, _scaled, cores)) is not None:
+    if (found := compiled_number(overlap, _scaled, train)) is not None:
         return _as_tensor(found, dtype)
-    zero = torch.zeros(1, dtype=torch.int64, device=cores[0].device)
-    summed = [core.sum(-2, keepdim=True) for core in balance(cores)]
-    return entries(summed, [zero] * len(cores))[..., 0]
+    zero = torch.zeros(1, dtype=torch.int64, device=train.device)
+    summed = [core.sum(-2, keepdim=True) for core in balance(train.plain())]
+    return entries(summed, [zero] * len(train))[..., 0]
+
+
+def _extend_overlap(overlap: Tensor, bra: Tensor, ket: Tensor) -> Tensor:
+    """From `(bra's bond, ket's bond)` on the left of a site to the same on its right."""
+    half = overlap @ ket.flatten(-2)
+    return bra.flatten(-3, -2).mH @ half.view(*half.shape[:-2], -1, ket.shape[-1])
 
 
 @full_precision
-def _overlap(first: Cores, second: Cores, reads: bool = False) -> tuple[Tensor, Tensor]:
+def _overlap(first: Train, second: Train) -> tuple[Tensor, Tensor]:
     """The inner product as a number and an exponent of two."""
-    bra, total = normalize(first, reads)
-    ket, exponent = (bra, total) if second is first else normalize(second, reads)
-    overlap, total = first[0].new_ones(1, 1), total + exponent  # (first's bond, second's bond)
-    for a, b in zip(bra, ket):
-        half = overlap @ b.flatten(-2)
-        half = half.reshape(*half.shape[:-2], -1, b.shape[-1])
-        overlap, exponent = extract_exponent(a.flatten(-3, -2).mH @ half)
+    bra = gauge(first)
+    ket = bra if second is first else gauge(second)
+    overlap, total = bra.cores[0].new_ones(1, 1), bra.exponent + ket.exponent
+    for a, b in zip(bra.cores, ket.cores):
+        overlap, exponent = extract_exponent(_extend_overlap(overlap, a, b))
         total = total + exponent
     return overlap[..., 0, 0], total
 
 
-def inner(first: Cores, second: Cores) -> Tensor:
+def inner(first: Train, second: Train) -> Tensor:
     """The inner product, conjugating `first`."""
     if (found := compiled_number(_compiled_inner, _scaled, first, second)) is not None:
-        return _as_tensor(found, dtype_of(first))
+        return _as_tensor(found, first.dtype)
     return ldexp(*_overlap(first, second))
 
 
@@ -91,51 +98,59 @@ def _log2(value: complex, exponent: int) -> float:
     return math.log2(abs(value)) + exponent if value else -math.inf
 
 
-def _compiled_norm(cores: Cores, finish: Callable[[Any, int], Any]) -> Array | None:
-    return compiled_number(lambda train: native.sweeps.norm(train), finish, cores)
+def _compiled_norm(train: Train, finish: Callable[[Any, int], Any]) -> Array | None:
+    return compiled_number(lambda member: native.sweeps.norm(member), finish, train)
 
 
 @full_precision
-def _norm(cores: Cores) -> tuple[Tensor, Tensor]:
+def _norm(train: Train) -> tuple[Tensor, Tensor]:
     """The norm as a number and an exponent of two. QR keeps the digits that squares would lose."""
-    chain, exponent = orthogonalize(cores, -1)
-    return norm_of(chain.cores[-1], dim=(-3, -2, -1)), exponent
+    unit = gauge(Train([core.detach() for core in train.plain()]) if train.tracked else train)
+    site = (unit.centre or range(len(train)))[-1]
+    with torch.no_grad():
+        unit = orthogonalize(unit, range(site, site + 1))
+        core, shift = extract_exponent(unit.cores[site], 3)
+    return norm_of(core, dim=(-3, -2, -1)), unit.exponent + shift
 
 
-def norm(cores: Cores) -> Tensor:
+def norm(train: Train) -> Tensor:
     """The 2-norm."""
-    if (found := _compiled_norm(cores, _scaled)) is not None:
-        return _as_tensor(found, dtype_of(cores).to_real())
-    value, exponent = _norm(cores)
-    if is_tracked(cores):
-        unit = balance(cores, -exponent)
+    if (found := _compiled_norm(train, _scaled)) is not None:
+        return _as_tensor(found, train.dtype.to_real())
+    value, exponent = _norm(train)
+    if train.tracked:
+        unit = Train(balance(train.plain(), -exponent))
         slope = inner(unit, unit).real / (2 * value.masked_fill(value == 0, 1))
         value = value + (slope - slope.detach())
     return ldexp(value, exponent)
 
 
-def log_norm(cores: Cores) -> Array:
+def log_norm(train: Train) -> Array:
     """log2 of the norm, which never overflows, on the host."""
     with torch.no_grad():
-        if (found := _compiled_norm(cores, _log2)) is not None:
+        if (found := _compiled_norm(train, _log2)) is not None:
             return found
-    value, exponent = _norm(cores)
+    value, exponent = _norm(train)
     return to_numpy(value.log2() + exponent).astype(np.float64)
 
 
-def rough_log_norm(cores: Cores) -> Array | float:
+def squared_norm(cores: Cores) -> Tensor:
+    """By the fewest operations: without QR, and with no care for the range."""
+    overlap = cores[0].new_ones(1, 1)
+    for core in cores:
+        overlap = _extend_overlap(overlap, core, core)
+    return overlap[..., 0, 0].real
+
+
+def rough_log_norm(train: Train) -> Errors:
     """`log_norm` without QR. Where the terms cancel to under half the digits, it is too large."""
-    if type(cores) is Packed and (members := cores.members):
-        if not cores.batch:
-            if not math.isnan(size := members[0].log_norm):
-                return size
-            with suppress(ArithmeticError), one_host_thread:
-                return _log2(*_compiled_inner(members[0])) / 2
-        known = np.array([member.log_norm for member in members]).reshape(cores.batch)
-        if not np.isnan(known).any():
-            return known
+    if train.log_norm is not None:
+        return train.log_norm
+    if isinstance(form := train.form, Packed) and not form.batch:
+        with suppress(ArithmeticError), one_host_thread:
+            return _log2(*_compiled_inner(form.members[0])) / 2
     with torch.no_grad():
-        if (found := compiled_number(_compiled_inner, _log2, cores)) is not None:
+        if (found := compiled_number(_compiled_inner, _log2, train)) is not None:
             return found / 2
-        value, exponent = _overlap(cores, cores, reads=True)
+        value, exponent = _overlap(train, train)
     return to_numpy((value.abs().log2() + exponent) / 2).astype(np.float64)

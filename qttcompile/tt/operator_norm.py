@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend import native
 from ..backend.arrays import Array
-from ..backend.packed import is_native
+from ..backend.engine import is_native
 
 _ZERO = (-math.inf, -math.inf)
 _SOLVED = 64  # larger input legs are tried by unit vectors and the constant alone

@@ -12,18 +12,19 @@ from ..common.repeats import map_distinct
 from ..common.settings import check_limit
 from .algebra import direct_sum, trim_ranks
 from .cores import Cores, Operator
+from .train import Train
 
 _TRIMMED = 256  # a rank from which it pays to cut bonds down to what their sites can fill
 
 
 def as_state(operator: Cores) -> list[Tensor]:
     """The operator as a state on pairs (out, in)."""
-    return [core.flatten(1, 2) for core in operator]
+    return [core.flatten(-3, -2) for core in operator]
 
 
 def as_operator(cores: Cores, like: Cores) -> list[Tensor]:
     """The inverse of `as_state`, with the sites of `like`."""
-    return [core.reshape(len(core), *other.shape[1:3], -1) for core, other in zip(cores, like)]
+    return [core.unflatten(-2, other.shape[-3:-1]) for core, other in zip(cores, like)]
 
 
 def adjoint(operator: Cores) -> list[Tensor]:
@@ -104,8 +105,8 @@ def add(operators: Sequence[Cores]) -> list[Tensor]:
     dtype = torch.float64
     for operator in operators:
         dtype = torch.promote_types(dtype, operator[0].dtype)
-    parts = [[core.to(dtype) for core in as_state(operator)] for operator in operators]
-    return as_operator(direct_sum(parts), operators[0])
+    parts = [Train(as_state(operator)).to(dtype) for operator in operators]
+    return as_operator(direct_sum(parts).cores, operators[0])
 
 
 def fill_idle(operator: Operator, cores: Cores) -> list[Tensor]:

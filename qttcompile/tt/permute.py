@@ -11,34 +11,41 @@ from torch import Tensor
 from ..backend.arrays import Array, from_numpy, is_tracked, to_numpy
 from ..backend.decompose import with_lapack_fallback
 from ..backend.threads import one_host_thread
+from ..backend.transforms import has_values, is_readable
 from ..common.progress import progress
 from ..common.settings import check_limit, check_memory
 from .apply.product import apply_operator
-from .budget import Approximation, Truncation, sweep_roundoff
+from .budget import Truncation
 from .compress.exact import DRIFT, compress_exact, dependence, independent, sweep_both_ways
 from .compress.spot_check import SHORT, check_points
 from .compress.svd import SVDSplit
-from .cores import Cores, fit_sites, merge_cores, mirror, ranks_of
+from .cores import Cores, fit_sites, merge_cores, mirror, spread_scale
 from .dense import exact_cores
+from .error import sweep_roundoff
 from .measure import entries, log_norm
 from .permutation import Legs, Permutation, permutation_operator, single_moves
-from .scaling import balance, spread_scale
+from .scaling import balance, gauge
 from .sweep import Chain, QRSplit, Split, exact_split, orthogonalize
+from .train import Train
 
 _SMALL = 2**16  # entries up to which exact cores of full rank are cheap
 _LOSSLESS_RANK = 96  # smooth data passes this, since dependence alone does not keep its ranks down
 
 
-def permute(cores: Cores, move: Permutation, goal: Truncation) -> Approximation:
+def permute(train: Train, move: Permutation, goal: Truncation) -> Train:
     """The state with its legs moved. With an exact goal, only rounding error is made."""
-    count, like, tracked = move.plan()[2], cores[0], is_tracked(cores)
-    if not count or (goal.exact and (like.is_meta or (tracked and math.prod(move.dims) <= _SMALL))):
-        return Approximation(move_legs(balance(cores), move))
+    cores, count = train.plain(), move.plan()[2]
+    like, tracked = cores[0], is_tracked(cores)
+    by_shapes = not has_values(like) or (tracked and math.prod(move.dims) <= _SMALL)
+    if not count or (goal.exact and by_shapes):
+        return Train(move_legs(balance(cores), move))
     if goal.exact:
         if like.ndim == 3 and not tracked and (found := _by_elimination(cores, move)):
-            return Approximation(found)
+            return Train(found)
         goal = Truncation(2 * sweep_roundoff(like.dtype, count))
-    return _by_operators(cores, move, goal) if tracked else _by_svd(cores, move, goal, count)
+    if tracked or not (goal.tol or is_readable(like)):
+        return _by_operators(cores, move, goal)
+    return _by_svd(cores, move, goal, count)
 
 
 def _by_elimination(cores: Cores, move: Permutation) -> list[Tensor] | None:
@@ -60,34 +67,30 @@ def _by_elimination(cores: Cores, move: Permutation) -> list[Tensor] | None:
 
 
 @with_lapack_fallback
-def _by_svd(cores: Cores, move: Permutation, goal: Truncation, count: int) -> Approximation:
+def _by_svd(cores: Cores, move: Permutation, goal: Truncation, count: int) -> Train:
     split = SVDSplit(goal, count, sweep_roundoff(cores[0].dtype, count))
     chain = _Legs(balance(cores), move)
-    canonical, exponent = orthogonalize(chain.cores, 0)
-    chain.cores, shift = canonical.cores, QRSplit(exponent)
+    canonical = orthogonalize(gauge(Train(chain.cores)), range(1))
+    chain.cores, shift = canonical.cores, QRSplit(canonical.exponent)
     for rank in chain.sort(split, shift):
         _check_rank(rank, goal)
-    return split.report(spread_scale(chain.finish(), shift.exponent))
+    return Train(spread_scale(chain.finish(), shift.exponent), split.error)
 
 
-def _by_operators(cores: Cores, move: Permutation, goal: Truncation) -> Approximation:
-    """Slower than exchanges, but a product keeps all that its gradient needs."""
+def _by_operators(cores: Cores, move: Permutation, goal: Truncation) -> Train:
+    """Slower than exchanges, but a product keeps its gradient and never waits for an SVD."""
     if move.plan()[0]:
         cores, move = mirror(cores), replace(move, source=move.source[::-1])
-    parts, result = single_moves(move), Approximation(balance(cores))
+    parts, result = single_moves(move), Train(balance(cores))
     share = replace(goal, tol=goal.tol / math.sqrt(len(parts) or 1))
     for part in progress(parts, "reordering"):
         operator = [
             core.to(cores[0].dtype).to(cores[0].device) for core in permutation_operator(part)
         ]
-        found = apply_operator(
-            operator, fit_sites(result.cores, [c.shape[2] for c in operator]), share
-        )
-        _check_rank(max(ranks_of(found.cores), default=1), goal)
-        found.truncation_error = (found.truncation_error**2 + result.truncation_error**2) ** 0.5
-        found.add_error(result.roundoff_error)
-        result = replace(found, capped=found.capped or result.capped)
-    return replace(result, cores=fit_sites(result.cores, move.sizes(move.target)))
+        found = apply_operator(operator, result.on_sites([c.shape[2] for c in operator]), share)
+        _check_rank(found.rank, goal)
+        result = found.with_error(found.error.plus(result.error))
+    return result.on_sites(move.sizes(move.target))
 
 
 def _check_rank(rank: int, goal: Truncation) -> None:
@@ -103,7 +106,7 @@ def _same(old: Cores, new: Cores, move: Permutation) -> bool:
     digits = np.hstack([_check_digits(cores, legs, move.dims) for cores, legs in sides])
     before, after = (_at(cores, legs, move.dims, digits) for cores, legs in sides)
     tol = DRIFT * dependence(old[0])
-    norms = float(log_norm(old)), float(log_norm(new))
+    norms = float(log_norm(Train(old))), float(log_norm(Train(new)))
     close = math.isclose(*norms, rel_tol=tol / DRIFT, abs_tol=tol)
     terms = _at([core.abs() for core in sides[0][0]], move.source, move.dims, digits)
     # An error below the typical entry's rounding error cannot matter to the norm.

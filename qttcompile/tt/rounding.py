@@ -1,22 +1,16 @@
 """A state at lower ranks."""
 
-from ..backend.arrays import is_tracked
-from .algebra import trim_ranks
-from .apply.compiled import compiled_round
-from .budget import Approximation, Truncation
-from .compress.svd import svd_truncate
-from .cores import Cores, ranks_of
+from .apply.engines import truncated_round
+from .budget import Truncation
 from .gradient import with_gradient
-from .scaling import balance
+from .train import Train
 
 
-def round_cores(cores: Cores, goal: Truncation) -> Approximation:
+def round_train(train: Train, goal: Truncation) -> Train:
     """A state at the least ranks that meet `goal`, and that keep its gradient."""
-    if not goal.tol and goal.allows(ranks_of(cores)):
-        return Approximation(cores)
-    if result := compiled_round(cores, goal):
-        return result
-    cores = cores if goal.tol else trim_ranks(balance(cores))
-    if is_tracked(cores):
-        return with_gradient(lambda _, c, g: svd_truncate(c, g), [None] * len(cores), cores, goal)
-    return svd_truncate(cores, goal)
+    if not goal.tol and goal.allows(train.ranks):
+        return train.with_error()
+    if train.tracked:
+        identity = [None] * len(train)
+        return with_gradient(lambda _, t, g: truncated_round(t, g), identity, train, goal)
+    return truncated_round(train, goal)

@@ -1,192 +1,176 @@
-"""The scale of a train, which may be far beyond the range of its dtype.
+"""Keeps a train's scale in range, although it may be far beyond the range of its dtype.
 
-Norms reach 2^(sites / 2), and a train may share its scale among its cores and bond indices in any
-way. So every computation starts from `normalize` or `balance`, which depend only on the array's
-terms, and sweeps take the scale out as they go. All factors are powers of two, which round nothing.
+Norms reach 2^(sites / 2), and cores may share their scale among the sites and bond indices in any
+way. So each bond index is rescaled by the size of what leads to it, were nothing to cancel. `gauge`
+takes the whole scale out into the train's exponent, and `balance` leaves it spread over the cores.
+All factors are powers of two, which round nothing.
 """
 
 import math
-from itertools import pairwise
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..backend import native
-from ..backend.arrays import from_numpy, is_tracked, norm_of, to_numpy
-from ..backend.packed import Packed
-from ..backend.transforms import is_mapped
-from .compiled import compiled_train
+from ..backend.arrays import from_numpy, is_tracked, segment_numbers, to_numpy
+from ..backend.transforms import is_readable
 from .cores import Cores
+from .members import compiled_train
+from .train import Gauged, Packed, Train
 
 _EVEN = 1 / 12  # of the exponent's range: products of several such trains still fit it
 
 
-def max_abs(tensor: Tensor, dims: int = 2) -> Tensor:
-    """The largest absolute value over the last `dims` dimensions, or 1 where all are zero."""
-    largest = tensor.detach().abs().amax(tuple(range(-dims, 0)), keepdim=True)
-    return largest.masked_fill_(largest == 0, 1)
-
-
-def safe_norm(matrix: Tensor) -> Tensor:
-    """The Frobenius norm `(..., 1, 1)`, without squares that underflow; 1 where it is zero."""
-    largest = max_abs(matrix)
-    size: Tensor = norm_of(matrix / largest, dim=(-2, -1), keepdim=True).clamp_min(1) * largest
-    return size
-
-
-def exponent_of(scale: Tensor) -> Tensor:
-    """The nearest power of two's exponent, kept where its inverse is a normal number."""
-    bound = _exponent_range(scale.dtype)
-    return scale.log2().round().clamp(-bound, bound)
-
-
 def extract_exponent(tensor: Tensor, dims: int = 2) -> tuple[Tensor, Tensor]:
-    """`tensor` brought near 1 by a power of two, which rounds nothing, and that exponent."""
-    exponent = exponent_of(max_abs(tensor, dims))
-    return tensor * (-exponent).exp2(), exponent.reshape(tensor.shape[:-dims])
+    """`tensor` with its last `dims` dimensions brought near 1, and the exponent taken out."""
+    bound = exponent_range(tensor.dtype)
+    largest = tensor.detach().abs().amax(tuple(range(-dims, 0)), keepdim=True)
+    exponent = largest.log2().round().nan_to_num(neginf=0.0).clamp(-bound, bound)
+    return tensor / exponent.exp2(), exponent.reshape(tensor.shape[:-dims])
 
 
 def ldexp(value: Tensor, exponent: Tensor) -> Tensor:
     """`value * 2**exponent`, in two steps so that the factor alone cannot overflow."""
-    bound = _exponent_range(exponent.dtype)
+    bound = exponent_range(exponent.dtype)
     half = (exponent / 2).floor().clamp(-bound, bound)
     return value * half.exp2() * (exponent - half).clamp(-bound, bound).exp2()
 
 
-def spread_scale(cores: Cores, exponent: Tensor | int) -> list[Tensor]:
-    """The train times `2**exponent`, which every core takes a share of."""
-    like, count = cores[0], len(cores)
-    steps = torch.arange(count + 1, dtype=like.dtype.to_real(), device=like.device)
-    shares = (steps.reshape(-1, *[1] * (like.ndim - 3)) * exponent / count).round().diff(dim=0)
-    return [core * factor for core, factor in zip(cores, shares.exp2()[..., None, None, None])]
+def pack(train: Train) -> Packed | None:
+    """The compiled engine's gauge, or None if torch must do the work."""
+    return compiled_train(lambda member, _: native.sweeps.normalize(member), train)
+
+
+def gauge(train: Train) -> Gauged:
+    """The train as tensors of order 1 and an exponent."""
+    if isinstance(form := train.form, Gauged):
+        if not torch.is_grad_enabled():
+            return form
+        # The torch engine works in inference mode, whose tensors autograd refuses to save.
+        cores = [core.clone() if core.is_inference() else core for core in form.cores]
+        return Gauged(cores, form.exponent, form.centre)
+    if packed := pack(train):
+        exponents = np.array([member.exponent for member in packed.members]).reshape(packed.batch)
+        packed.members = [member.scaled(-member.exponent) for member in packed.members]
+        return Gauged(list(Train(packed).cores), from_numpy(exponents).to(packed.dtype.to_real()))
+    entries = _Entries(train.plain())
+    if train.tracked:  # a zero term may have a derivative, whose size only its right side tells
+        return entries.spread(None)
+    halves = (entries.sizes(mirrored=False) / 2).round()
+    cores = entries.times_four_to(entries.by_entry(halves, -halves))
+    return Gauged(cores, 2 * halves[..., -1].nan_to_num(neginf=0.0))
 
 
 def balance(
     cores: Cores, exponent: Tensor | int = 0, narrowest: torch.dtype | None = None
 ) -> list[Tensor]:
-    """The train times `2**exponent`, with each term's scale spread evenly over the sites.
+    """The cores times `2**exponent`, with each term's scale spread evenly over the sites.
 
     Cores that are nearly so already stay as they are. So do those that would lose their smallest
     terms, as long as no partial product of them leaves the dtype's range. `narrowest` is a dtype
     that the result may be cast to later.
     """
-    if isinstance(exponent, Tensor) or not (found := _compiled_gauge(cores)):
-        return _regauge(cores, exponent, narrowest)[0]
-    members, bound = found.members or [], _exponent_range(found.dtype)
-    even = _EVEN * _exponent_range(narrowest or found.dtype)
+    if isinstance(exponent, Tensor) or not (packed := pack(Train(cores))):
+        return _Entries(cores).balanced(exponent, narrowest)
+    bound, even = exponent_range(packed.dtype), _EVEN * exponent_range(narrowest or packed.dtype)
     # At a low norm, the terms that would be lost are about to underflow anyway.
-    best = all(m.tilt < even or (m.lossy and m.peak < bound and m.exponent > even) for m in members)
-    if best and not exponent and type(cores) is not Packed:
+    if not exponent and all(
+        member.tilt < even or (member.lossy and member.peak < bound and member.exponent > even)
+        for member in packed.members
+    ):
         return list(cores)
-    return Packed([m.scaled(exponent) for m in members], found.batch, found.dtype).tensors()
-
-
-def _compiled_gauge(cores: Cores) -> Packed | None:
-    return compiled_train(lambda train, _: native.sweeps.normalize(train), [cores])
-
-
-def _exponent_range(dtype: torch.dtype) -> float:
-    return -math.log2(torch.finfo(dtype).tiny)
-
-
-def normalize(cores: Cores, reads: bool = False) -> tuple[list[Tensor], Tensor]:
-    """A balanced train whose terms have a norm near 1, and the exponent that was taken out.
-
-    A caller that `reads` values anyway lets it look whether less work will do.
-    """
-    if (found := _compiled_gauge(cores)) and found.members:
-        unit = [member.scaled(-member.exponent) for member in found.members]
-        exponents = np.array([member.exponent for member in found.members]).reshape(found.batch)
-        taken = from_numpy(exponents).to(found.dtype.to_real())
-        return Packed(unit, found.batch, found.dtype).tensors(), taken
-    if reads and (shifts := _core_exponents(cores)) is not None:
-        scaled = [core * 2.0**-shift if shift else core for core, shift in zip(cores, shifts)]
-        return scaled, cores[0].new_full((), sum(shifts), dtype=cores[0].dtype.to_real())
-    return _regauge(cores, None)
-
-
-def _core_exponents(cores: Cores) -> list[int] | None:
-    """An exponent to take from each core, if that is enough. It reads from the device once."""
-    if cores[0].ndim > 3 or cores[0].is_meta or any(map(is_mapped, cores)):
-        return None
-    links = [core.detach().abs().square().sum(1).flatten() for core in cores]
-    flat = to_numpy(torch.cat(links)).astype(np.float64)
-    least = 4.0 ** -(_EVEN * _exponent_range(cores[0].dtype))
-    squares, shifts = np.ones(1), []  # of each bond index, as if nothing to its left cancelled
-    with np.errstate(all="ignore"):
-        for link in np.split(flat, np.cumsum([len(link) for link in links[:-1]], dtype=int)):
-            squares = squares @ link.reshape(len(squares), -1)
-            low, high = float(squares.min()), float(squares.max())
-            if not least < high < 1 / least or not low > least * high:
-                return None
-            shifts.append(math.frexp(high)[1] // 2)
-            squares *= 4.0 ** -shifts[-1]
-    return shifts
-
-
-def _regauge(
-    cores: Cores, exponent: Tensor | int | None, dtype: torch.dtype | None = None
-) -> tuple[list[Tensor], Tensor]:
-    """Rescale each bond index by what lies to its left and right, as if nothing cancelled.
-
-    The result is to fit `dtype`, if that is given.
-    """
-    logs = [core.detach().abs().log().mul_(2) for core in cores]  # of squares
-    links = [part.logsumexp(-2) for part in logs]
-    lefts, rights = [torch.zeros_like(links[0][..., 0])], [torch.zeros_like(links[0][..., 0])]
-    for first, last in zip(links, reversed(links)):
-        lefts.append((lefts[-1][..., None] + first).logsumexp(-2))
-        rights.append((last + rights[-1][..., None, :]).logsumexp(-1))
-    ranks = [part.shape[-1] for part in lefts]
-    left, right = (torch.cat(side, -1) / math.log(4) for side in (lefts, rights[::-1]))
-    total = left[..., -1:].nan_to_num(math.nan, math.inf, 0.0)
-    taken = total.round() if exponent is None else -(torch.zeros_like(total[..., 0]) + exponent)
-    way = from_numpy(np.repeat(np.linspace(0, 1, len(ranks)), ranks)).to(left.dtype).to(left.device)
-    # An index that nothing reaches from one side has no size of its own, so it gets a usual one.
-    no_left, no_right = left == -math.inf, right == -math.inf
-    left, right = left.where(~no_left, total - right), right.where(~no_right, total - left)
-    gauge = ((1 - way) * left - way * right).nan_to_num(0.0, 0.0, 0.0)
-    gauge = (gauge + way * taken.reshape(total.shape)).round()
-    if type(exponent) is int and not exponent:
-        bound = _exponent_range(dtype or gauge.dtype)
-        gauge = gauge.masked_fill(_is_best_left(logs, gauge, (left, right), bound), 0)
-    gauges = gauge.split(ranks, -1)
-    tracked, found = is_tracked(cores), []
-    befores, afters = no_left.split(ranks, -1), no_right.split(ranks, -1)[1:]
-    for core, (a, b), before, after in zip(cores, pairwise(gauges), befores, afters):
-        before, after = before[..., None, None], after[..., None, None, :]
-        # Entries on no path are dropped, unless a zero on their path may be differentiated.
-        unused = before & after if tracked else before | after
-        found.append(ldexp(core.masked_fill(unused, 0), a[..., None, None] - b[..., None, None, :]))
-    return found, taken.reshape(total.shape[:-1])
-
-
-def _is_best_left(logs: Cores, gauge: Tensor, sides: tuple[Tensor, Tensor], bound: float) -> Tensor:
-    """`balance`'s two reasons to change nothing, for each member."""
-    ranks = [1, *[part.shape[-1] for part in logs]]
-
-    def by_entry(before: Tensor, after: Tensor) -> Tensor:
-        ends = zip(logs, before.split(ranks, -1), after.split(ranks, -1)[1:])
-        sums = [(a[..., None, None] + b[..., None, None, :]).expand_as(c) for c, a, b in ends]
-        return torch.cat([part.flatten(-3) for part in sums], -1)
-
-    sizes = torch.cat([part.flatten(-3) for part in logs], -1) / math.log(4)
-    weights = (sizes + by_entry(*sides)).nan_to_num(-math.inf, math.inf, -math.inf)
-    # The heaviest term that each choice would push out of range.
-    moved, kept = (
-        weights.where(entries.abs() > bound, (_EVEN - 1) * bound).amax(-1, keepdim=True)
-        for entries in (sizes + by_entry(gauge, -gauge), sizes)
-    )
-    fits = sides[0].nan_to_num(neginf=0.0).abs().amax(-1, keepdim=True) < bound
-    return (gauge.abs().amax(-1, keepdim=True) < _EVEN * bound) | (fits & (moved > kept))
+    return list(Train(packed).shifted(exponent).cores)
 
 
 def narrow(cores: Cores, dtype: torch.dtype) -> list[Tensor]:
-    """The train in a narrower `dtype`, which may hold the train's scale but not one core's."""
-    if cores[0].is_cpu and not is_mapped(cores[0]):
+    """The cores in a narrower `dtype`, which may hold the train's scale but not one core's."""
+    if is_readable(cores[0]):
         sizes = np.abs(np.concatenate([to_numpy(core).ravel() for core in cores]))
         limits = torch.finfo(dtype)
         if sizes.max() < limits.max and sizes.min(where=sizes > 0, initial=1) > limits.tiny:
             return [core.to(dtype) for core in cores]
-    return [core.to(dtype) for core in _regauge(cores, 0, dtype)[0]]
+    return [core.to(dtype) for core in _Entries(cores).balanced(0, dtype)]
+
+
+def exponent_range(dtype: torch.dtype) -> float:
+    """The normal numbers of `dtype` reach about this many powers of two to either side of 1."""
+    return -math.log2(torch.finfo(dtype).tiny)
+
+
+class _Entries:
+    """All of a train's entries as one vector, so that most operations are made only once.
+
+    A size or a shift is a binary logarithm, in a vector with a place for each index of each bond.
+    """
+
+    def __init__(self, cores: Cores) -> None:
+        self.shapes, self.tracked = [core.shape for core in cores], is_tracked(cores)
+        self.counts = [math.prod(shape[-3:]) for shape in self.shapes]
+        self.ranks = [self.shapes[0][-3], *[shape[-1] for shape in self.shapes]]
+        self.values = torch.cat([core.flatten(-3) for core in cores], -1)
+        self.logs = self.values.detach().abs().log_().mul_(2)  # natural ones, of the squares
+
+    def _by_site(self, vector: Tensor) -> list[Tensor]:
+        return [v.view(shape) for v, shape in zip(vector.split(self.counts, -1), self.shapes)]
+
+    def by_entry(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """For each entry, what `rows` has for its left index plus `columns` for its right one."""
+        befores = rows[..., None, None].split(self.ranks, -3)
+        afters = columns[..., None, None, :].split(self.ranks, -1)[1:]
+        sums = [(a + b.expand(s)).flatten(-3) for a, b, s in zip(befores, afters, self.shapes)]
+        return torch.cat(sums, -1)
+
+    def sizes(self, mirrored: bool) -> Tensor:
+        """The norm of the terms that lead to each index, from the left or else from the right."""
+        logs: Sequence[Tensor] = self._by_site(self.logs)
+        logs = [part.transpose(-3, -1) for part in reversed(logs)] if mirrored else logs
+        found = [logs[0].new_zeros(*logs[0].shape[:-2], 1, 1)]
+        for part in logs:
+            found.append((found[-1] + part).logsumexp((-3, -2), True).transpose(-3, -1))
+        return torch.cat(found[::-1] if mirrored else found, -3).flatten(-3) / math.log(4)
+
+    def times_four_to(self, powers: Tensor) -> list[Tensor]:
+        """The cores with each entry times `4**power`, or times zero where the power is NaN."""
+        bound = exponent_range(powers.dtype)
+        factors = powers.nan_to_num_(-math.inf).clamp_max_(bound).exp2_()
+        return self._by_site((self.values * factors).mul_(factors))
+
+    def balanced(self, exponent: Tensor | int, narrowest: torch.dtype | None) -> list[Tensor]:
+        """`balance` in torch."""
+        odd = exponent % 2
+        first, *rest = self.spread(exponent - odd, narrowest).cores
+        factor = odd[..., None, None, None] + 1 if isinstance(odd, Tensor) else odd + 1
+        return [first * factor, *[core.clone() for core in rest]]  # each in memory of its own
+
+    def spread(self, exponent: Tensor | int | None, narrowest: torch.dtype | None = None) -> Gauged:
+        """Each term spread evenly, in cores that are multiplied by `2**exponent` or normalized."""
+        left, right = self.sizes(mirrored=False), self.sizes(mirrored=True)
+        total = left[..., -1:].nan_to_num(math.nan, math.inf, 0.0)
+        taken = total if exponent is None else -(0 * total[..., 0] + exponent)[..., None]
+        way = segment_numbers(tuple(self.ranks), left.device).to(left.dtype) / len(self.shapes)
+        # An index that nothing reaches from one side has no size, so it gets a usual one.
+        no_left, no_right = left == -math.inf, right == -math.inf
+        left, right = left.where(~no_left, total - right), right.where(~no_right, total - left)
+        shifts = ((1 - way) * left - way * right).nan_to_num(0.0, 0.0, 0.0) + way * taken
+        halves = (shifts / 2).round()
+        powers = self.by_entry(halves, -halves)
+        if type(exponent) is int and not exponent:
+            bound = exponent_range(narrowest or left.dtype)
+            even = shifts.abs().amax(-1, keepdim=True) < _EVEN * bound
+            powers = powers.masked_fill(even | self._loses_terms(powers, left, right, bound), 0)
+        # Entries on no path are dropped, unless a zero on their path may be differentiated.
+        unused = self.by_entry(no_left.int(), no_right.int()) > int(self.tracked)
+        return Gauged(self.times_four_to(powers.masked_fill(unused, math.nan)), 2 * halves[..., -1])
+
+    def _loses_terms(self, powers: Tensor, left: Tensor, right: Tensor, bound: float) -> Tensor:
+        """Whether rescaling loses a heavier term to the range than leaving the cores does."""
+        sizes = self.logs / math.log(4)
+        weights = (sizes + self.by_entry(left, right)).nan_to_num(-math.inf, math.inf, -math.inf)
+        moved, kept = (
+            weights.where(entries.abs() > bound, (_EVEN - 1) * bound).amax(-1, keepdim=True)
+            for entries in (sizes + 2 * powers, sizes)
+        )
+        fits = left.nan_to_num(neginf=0.0).abs().amax(-1, keepdim=True) < bound
+        return fits & (moved > kept)

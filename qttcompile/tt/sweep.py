@@ -6,16 +6,16 @@ gives a canonical form, a truncated SVD gives rounding, and elimination gives ex
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, Self, TypeVar
+from typing import Generic, Self
 
 from torch import Tensor
 
 from ..backend.arrays import eye_like
 from ..backend.decompose import qr
-from .cores import Cores
-from .scaling import extract_exponent, normalize
+from .cores import M
+from .scaling import extract_exponent
+from .train import Gauged
 
-M = TypeVar("M", bound=Any)  # a tensor or a NumPy array
 Split = Callable[[M], tuple[M, M]]
 
 
@@ -51,23 +51,24 @@ class QRSplit:
 
     def __init__(self, exponent: Tensor) -> None:
         self.exponent = exponent
-        self.factors: list[tuple[Tensor, Tensor]] = []  # each bond's R, and the exponent so far
 
     def __call__(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        matrix, shift = extract_exponent(matrix)
         basis, factor = qr(matrix)
+        factor, shift = extract_exponent(factor)
         self.exponent = self.exponent + shift
-        self.factors.append((factor, self.exponent))
         return basis, factor
 
 
-def orthogonalize(cores: Cores, centre: int) -> tuple[Chain[Tensor], Tensor]:
-    """The canonical form with its norm on the first (0) or last (-1) site, and its exponent."""
-    unit, exponent = normalize([core.detach() for core in cores])
-    split = QRSplit(exponent)
-    chain = Chain(unit, -1 - centre).sweep(centre, split)
-    chain.cores[centre], shift = extract_exponent(chain.cores[centre], 3)
-    return chain, split.exponent + shift
+def orthogonalize(train: Gauged, sites: range) -> Gauged:
+    """The train with orthonormal cores on either side of `sites`. Autograd must be off."""
+    centre = train.centre or range(len(train.cores))
+    rescaling = QRSplit(train.exponent)
+    # A sweep has brought the whole train's norm near 1, so moving its centre changes no scale.
+    split: Split[Tensor] = qr if train.centre else rescaling
+    chain = Chain(train.cores, centre[0]).sweep(max(centre[0], sites[0]), split)
+    first, chain.centre = chain.centre, max(centre[-1], chain.centre)
+    last = chain.sweep(min(chain.centre, sites[-1]), split).centre
+    return Gauged(chain.cores, rescaling.exponent, range(min(first, last), last + 1))
 
 
 def exact_split(matrix: Tensor) -> tuple[Tensor, Tensor]:

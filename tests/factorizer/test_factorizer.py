@@ -11,6 +11,7 @@ from qttcompile import Axis, Layout
 from qttcompile.factorizer import automaton, formula, reach
 from qttcompile.ir.masks import indicator
 from qttcompile.trains.state import make_state
+from qttcompile.tt.train import Train
 
 i, j, k = qtt.indices("i j k")
 N = 2**60
@@ -63,7 +64,7 @@ def test_cores_that_are_not_minimal_hold_only_zeros_and_ones(cases, data):
     case = data.draw(cases())
     cores = indicator(case.predicate, case.layout, minimal=False)
     assert all(np.isin(core, (0, 1)).all() for core in cores)
-    np.testing.assert_array_equal(make_state(cores, case.layout).to_dense(), case.truth)
+    np.testing.assert_array_equal(make_state(Train(cores), case.layout).to_dense(), case.truth)
 
 
 def test_a_remainder_that_no_digit_changes_is_still_decided(case_of):

@@ -1,8 +1,8 @@
-# The forward sweep of the randomized product. tt/apply/randomized.py describes the method.
+# The forward sweep of the randomized product. tt/apply/__init__.py describes the method.
 
 cdef struct Request:
     double allowed, cancelled
-    int cap, spare, width, first, last
+    int count, cap, spare, width, first, last
 
 
 cdef struct Outcome:
@@ -15,11 +15,6 @@ cdef struct Choice:  # of a basis for one bond
     int rank
     double lost  # the test's squared share outside it
     double size  # the test's norm
-
-
-cdef int first_count(int rank) noexcept nogil:
-    """Probes to draw at once for a state of this rank. A later round costs little more."""
-    return min(rank, 8 + rank // 2)
 
 
 cdef int choose_rank(scalar* packed, int rows, int count, int width, double allowed, Choice* choice,
@@ -121,14 +116,14 @@ cdef int sketch(scalar one, Train train, Operator op, Probes probes, Request req
     cdef scalar* basis
     orthogonalize(one, train, first, last, work)
     found[0] = Outcome(0, 0, 0, False, first, last)
-    bound, rank, count = train.rank[last + 1], 1, 1
+    bound, count = train.rank[last + 1], 1
     for k in range(last, first, -1):
         site = op.site + k
         bound = min(bound * (train.dim[k] if site.form == IDLE else site.out), <double>site.a * train.rank[k])
         most[k - 1] = <int>min(bound + request.spare, request.cap)
-        rank, count = max(rank, train.rank[k]), max(count, most[k - 1])
+        count = max(count, most[k - 1])
     if first < last:
-        count = min(first_count(rank), count) if request.allowed else count
+        count = min(request.count, count) if request.allowed else count
         grow(one, probes, count, train, op, first, last, work)
     rank = left = train.rank[first]
     cdef scalar* carried = <scalar*>work.get(CARRIED, product_of(rank, rank) * sizeof(scalar))

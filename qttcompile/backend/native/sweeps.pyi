@@ -43,6 +43,7 @@ class Sweep:
         width: int,
         cancelled: float,
         local: bool,
+        count: int = 1,
     ) -> tuple[float, bool, float, float]: ...
     def truncate(
         self, tol: float, cap: int, slow_decay: float, coarse: bool

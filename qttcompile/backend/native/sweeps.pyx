@@ -50,25 +50,24 @@ cdef class Sweep:
         self.train, self.work = train.copy(True), Workspace(memory_limit)
 
     def multiply(self, Operator op not None, double allowed, int cap, int spare, int width,
-                 double cancelled, bint local):
+                 double cancelled, bint local, int count=1):
         """Find bases for the product that each miss a squared share of at most `allowed`.
 
-        A bond gets at most `cap` probes, and `spare` more than its full rank, in blocks of `width`.
-        If nothing is allowed, it gets all of those.
+        A bond starts with `count` probes, in blocks of `width`. It gets at most `cap`, and `spare`
+        more than its full rank. If nothing is allowed, it gets all of those.
         With `local`, sites outside the op's own are kept where the train's gauge allows.
         Returns the squared share missed, whether the cap bit, and two sums over the sites of the
         ratio of terms to result: in quadrature, and of the excess over `cancelled`.
         """
         cdef Train train = self.train
-        cdef Request request = Request(allowed, cancelled, cap, spare, width, 0, train.sites - 1)
+        cdef Request request = Request(allowed, cancelled, count, cap, spare, width, 0, train.sites - 1)
         if self.stage:
             raise ValueError("a sweep multiplies only once")
-        if cap < 1 or not 0 <= spare < 1000 or width % UNITS or not 0 < width <= WIDEST:
+        if min(count, cap) < 1 or not 0 <= spare < 1000 or width % UNITS or not 0 < width <= WIDEST:
             raise ValueError("the cap, the spare probes or their width is out of range")
         op.check(train)
         self.stage = 2
-        # A train that no sweep has made may cancel within itself, which only a whole sweep sees.
-        if local and train.log_norm == train.log_norm and op.first <= op.last:
+        if local and op.first <= op.last:
             request.first, request.last = op.first, op.last
         # A whole sweep only replaces cores. To find a gauge, it would change them.
         if not train.gauged or request.last - request.first + 1 < train.sites:

@@ -1,4 +1,4 @@
-# The sweep back, which finds the final ranks. tt/apply/qlp.py describes the method.
+# The sweep back, which finds the final ranks. tt/apply/__init__.py describes the method.
 
 cdef struct Loss:  # squared shares of the norm
     double dropped, forced

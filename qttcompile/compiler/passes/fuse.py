@@ -17,7 +17,7 @@ from ...ir.steps.branches import Branches, Loop
 from ...ir.steps.move import Move
 from ...tt import operators
 from ...tt.permutation import permutation_operator, permutation_rank
-from ..cost import MODEL, grown
+from ..cost import Model, grown
 from .outlook import Outlook, could_pay
 
 _ALWAYS = 10**12  # uses that pay for any fusion
@@ -44,6 +44,7 @@ def _drowned(both: Apply, rounded: Apply, other: Apply) -> bool:
 class _Chain:
     """A plan: finished stages, then one operator that may still grow."""
 
+    model: Model
     done: Any  # a linked list, (earlier, stage)
     spent: float
     last: Apply
@@ -53,7 +54,7 @@ class _Chain:
     @cached_property
     def total(self) -> float:
         """The cost of the whole plan."""
-        return self.spent + _price(self.last, self.rank)
+        return self.spent + self.last.cost(self.model, self.rank)
 
     def stages(self) -> list[Step]:
         """The operators in order."""
@@ -65,14 +66,13 @@ class _Chain:
         return stages[::-1]
 
 
-def _price(step: Apply, rank: int) -> float:
-    return step.cost(MODEL, rank)
-
-
 class Fuser:
     """Fuses for `runs` states of one rank. With `always`, it fuses whether that pays or not."""
 
-    def __init__(self, state_rank: int, limit: int, runs: int, always: bool = False) -> None:
+    def __init__(
+        self, model: Model, state_rank: int, limit: int, runs: int, always: bool = False
+    ) -> None:
+        self.model = model
         self.rank, self.limit, self.runs, self.always = state_rank, limit, runs, always
         self.pair = functools.lru_cache(256)(self._pair)
         self.inner = functools.lru_cache(256)(self._inner)
@@ -119,7 +119,7 @@ class Fuser:
         """Their product, unless it would lose accuracy, or cost more than `uses` of it save."""
         if not (first.is_stage and second.is_stage):
             return compose_operators(first, second)
-        outlook = Outlook(first, second, self.rank)
+        outlook = Outlook(first, second, self.model, self.rank)
         uses = _ALWAYS if self.always else min(uses, _ALWAYS)
         if not outlook.is_worth_composing(uses):
             return None
@@ -140,12 +140,14 @@ class Fuser:
         """
         if len(run) < 2 or not (self.always or could_pay(run, self.runs)):
             return list(run)
-        best = _Chain((), 0.0, run[0], self.rank)
+        best = _Chain(self.model, (), 0.0, run[0], self.rank)
         hopeful: list[_Chain] = []
         for step in progress(run[1:], "compiling"):
-            cut = _Chain((best.done, best.last), best.total, step, grown(self.rank, best.last))
+            cut = _Chain(
+                self.model, (best.done, best.last), best.total, step, grown(self.rank, best.last)
+            )
             longer = [
-                _Chain(chain.done, chain.spent, both, chain.rank, chain.behind + 1)
+                _Chain(self.model, chain.done, chain.spent, both, chain.rank, chain.behind + 1)
                 for chain in (best, *hopeful)
                 if (both := self.pair(chain.last, step, self.runs))
             ]
@@ -165,10 +167,10 @@ class Fuser:
         while count > 1 and len(body) == 1 and isinstance(step := body[0], Apply):
             if not (square := self.pair(step, step, self.runs * (count >> 1))):
                 break
-            twice = _price(step, self.rank) + _price(step, grown(self.rank, step))
+            twice = step.cost(self.model, self.rank) + step.cost(self.model, grown(self.rank, step))
             found += body * (count & 1)
             body, count, before = [square], count >> 1, behind
-            if (behind := before * _price(square, self.rank) / twice) <= 1:
+            if (behind := before * square.cost(self.model, self.rank) / twice) <= 1:
                 best, behind = (len(found), body, count), 1.0
             elif behind > min(_BEHIND, count) or 1 < before <= behind:
                 break
@@ -204,10 +206,10 @@ class Fuser:
                 else None
             )
             # Apart, the two would also need their results added and rounded: about one more stage.
-            prices = [_price(part, self.rank) for part in parts]
+            prices = [part.cost(self.model, self.rank) for part in parts]
             if (
                 both
-                and _price(both, self.rank) <= sum(prices) + min(prices)
+                and both.cost(self.model, self.rank) <= sum(prices) + min(prices)
                 and not _collapsed(both.rough_gain, max(part.rough_gain for part in parts))
             ):
                 sums[-1] = both

@@ -9,7 +9,7 @@ from ...gates.gate import Circuit, Context, Gate
 from ...ir.route import route
 from ...ir.steps.base import Lowered
 from ...ir.steps.oversized import Oversized, overflow
-from ..cost import MODEL
+from ..cost import Model
 from .ordering import greedy_layout
 
 CHEAP_RANK = 48  # up to this, no other layout is tried
@@ -18,13 +18,18 @@ REGION = 8  # later gates that have a say in a reordering, each lowered once for
 
 
 def lower_gate(
-    gate: Gate, layout: Layout, context: Context, state_rank: int, later: Sequence[Gate] = ()
+    gate: Gate,
+    layout: Layout,
+    context: Context,
+    model: Model,
+    state_rank: int,
+    later: Sequence[Gate] = (),
 ) -> Lowered:
     """The steps for `gate` that make it and the `later` gates cheapest, or an `Oversized` one."""
 
     def price(option: Lowered) -> float:
         steps = option[0] + (context.lower(Circuit(*later), option[1])[0] if later else [])
-        return math.inf if overflow(steps, context.rank_limit) else MODEL.steps(steps, state_rank)
+        return math.inf if overflow(steps, context.rank_limit) else model.steps(steps, state_rank)
 
     options = _options(gate, layout, context, later)
     steps, end = min(options, key=price) if options[1:] else options[0]

@@ -7,7 +7,7 @@ from ...ir.fusion import is_kronecker, shared_sites
 from ...ir.narrow import suits_a_sweep
 from ...ir.steps.apply import Apply, active_sites
 from ...tt import operators
-from ..cost import MODEL, active_window, compose_seconds, compress_seconds
+from ..cost import Model, active_window, compose_seconds, compress_seconds, engine_model
 
 _PRODUCT_RANK, _LOSSLESS_RANK = 700, 128  # before compression; larger ones take too long
 _PRODUCT_ENTRIES = 2**25  # a quarter of a gigabyte
@@ -22,8 +22,8 @@ _TOLERATED, _TOLERATED_SHARE = 40e-6, 0.05
 class Outlook:
     """The shapes that a product will have, and is expected to have once it is compressed."""
 
-    def __init__(self, first: Apply, second: Apply, state_rank: int) -> None:
-        self.state_rank, self.parts = state_rank, (first, second)
+    def __init__(self, first: Apply, second: Apply, model: Model, state_rank: int) -> None:
+        self.model, self.state_rank, self.parts = model, state_rank, (first, second)
         self.lossless_only = first.lossless_only or second.lossless_only
         self.shapes = operators.compose_shapes(second.cores, first.cores)
         self.rank = max(shape[0] for shape in self.shapes)
@@ -35,12 +35,12 @@ class Outlook:
         low, high = sorted((first.rank, second.rank))
         self.expected = self.rank if is_kronecker(first, second) else round(high * low**power)
         self.compressing = compress_seconds(self.active, self.expected)
-        self.apart = MODEL.steps(self.parts, state_rank)
+        self.apart = self.model.steps(self.parts, state_rank)
         self.tolerated = _TOLERATED + _TOLERATED_SHARE * self.apart * (not self.lossless_only)
 
     def _price(self, rank: int) -> float:
         shapes = [(min(a, rank), o, i, min(b, rank)) for a, o, i, b in self.shapes]
-        return MODEL.product(shapes, self.passive, self.state_rank)
+        return self.model.product(shapes, self.passive, self.state_rank)
 
     def is_worth_compressing(self, uses: int) -> bool:
         """Given that the product is formed."""
@@ -53,9 +53,10 @@ class Outlook:
         if suits_a_sweep(first, second):
             shapes = [(a, o * o, i * i, b) for a, o, i, b in second.shapes]
             own = [shapes[k] for k in active_sites([second])]
-            spent = MODEL.product(own, [False] * len(own), first.rank) + compose_seconds(own)
+            host = engine_model(first.cores[0].device)
+            spent = host.product(own, [False] * len(own), first.rank) + compose_seconds(own)
             # Smoothing more adds no rank, so the product costs what the dearer factor does.
-            saved = min(part.cost(MODEL, self.state_rank) for part in self.parts)
+            saved = min(part.cost(self.model, self.state_rank) for part in self.parts)
             return spent <= uses * (saved + self.tolerated)
         budget = _LOSSLESS_RANK if self.lossless_only else _PRODUCT_RANK
         if self.rank > budget and min(first.rank, second.rank) > 1:

@@ -16,15 +16,19 @@ import torch
 from torch import Tensor
 
 from ...backend.arrays import EPS, Array, from_numpy, to_device, to_numpy, with_complex
+from ...backend.engine import NUMPY_DTYPES
 from ...backend.inputs import check_cores
-from ...backend.packed import numpy_dtype, pack
+from ...backend.transforms import has_values
 from ...common.repeats import map_distinct
 from ...tt import operators
-from ...tt.apply.compiled import FixedOperator
-from ...tt.budget import Approximation, Errors, Truncation, sweep_roundoff, worst
-from ...tt.cores import Cores, Operator, dtype_of
+from ...tt.apply.fixed import FixedOperator
+from ...tt.budget import Truncation
+from ...tt.cores import Cores, Operator
+from ...tt.error import LOG_ZERO, Error, Errors, sweep_roundoff, worst
 from ...tt.measure import log_norm, rough_log_norm
 from ...tt.operator_norm import operator_norm
+from ...tt.scaling import pack
+from ...tt.train import Train
 from .base import Nullable, Record, Step, Writer, require
 from .product import Product
 
@@ -36,7 +40,8 @@ _DROPPED = (
     "the result is so far below the operator's largest entries that compressing the operator may "
     "have dropped it. Compile with optimize=False"
 )
-_LADDER_SHARE = 0.25  # of tol, in quadrature: what a product's own shares leave
+_NARROWING_SHARE = 0.25  # of tol, in quadrature: what a product's own shares leave
+GROWTH = 1.4  # how much a product with no cancellation magnifies its operator's error
 _FAINT = 2.0**-60  # about the square root of the least float32
 _MAGNIFIED = 100  # roundoff this many times the usual is blamed on cancellation
 
@@ -51,7 +56,7 @@ class Apply(Product):
     operator_error: float = 0.0  # relative to its norm
     # For a multiple of a unitary whose widest bonds are sorted by weight: the relative errors of
     # dropping their last 1, 2, ... directions. A call drops as many as its tol allows.
-    ladder: tuple[float, ...] = ()
+    truncation_errors: tuple[float, ...] = ()
     normwise: bool = False  # its error may fall on any input, whatever the operator does to that
     kind = "operator"
     form = {
@@ -91,43 +96,54 @@ class Apply(Product):
                 found = FixedOperator(
                     None if idle else to_device(c, dtype, device) for c, idle in pairs
                 )
-            self._converted[dtype, device] = found
+            if all(core is None or has_values(core) for core in found):  # not those of a trace
+                self._converted[dtype, device] = found
         return found, self.exponent
 
     @cached_property
     def _converted(self) -> dict[tuple[torch.dtype, torch.device], Operator]:
         return {}
 
-    def multiply(self, cores: Cores, goal: Truncation) -> Approximation:
+    def multiply(self, train: Train, goal: Truncation) -> Train:
         if not self.is_stage:
-            return Approximation(cores, 0.0, self.operator_error)
-        if rungs := bisect(self.ladder, _LADDER_SHARE * goal.tol) * bool(goal.tol):
-            result = self._narrowed(rungs).multiply(cores, goal)
-            result.truncation_error = (
-                result.truncation_error**2 + self.ladder[rungs - 1] ** 2
-            ) ** 0.5
+            return train.with_error(Error(roundoff=self.operator_error))
+        if dropped := bisect(self.truncation_errors, _NARROWING_SHARE * goal.tol) * bool(goal.tol):
+            result = self._narrowed(dropped).multiply(train, goal)
+            result.error = result.error.with_truncation(self.truncation_errors[dropped - 1])
             return result
-        drops = bool(goal.tol and self.operator_error and (self.entry_error or self.normwise))
-        cores = pack(cores) if drops else cores  # its norm is needed too
-        result = super().multiply(cores, goal)
-        if self.operator_error and goal.tol:
-            # Cancellation magnifies the operator's own error as much as it does the rounding error.
-            growth = result.roundoff_error / sweep_roundoff(dtype_of(cores), len(self.cores))
-            cause = OPERATOR_ERROR if worst(growth) < _MAGNIFIED else ""
-            result.add_error(growth * self.operator_error, cause)
-            if drops and result.log_norm is not None:
-                self._count_dropped(result, rough_log_norm(cores), result.log_norm)
-        return result
+        if not (self.operator_error and goal.tol):
+            return super().multiply(train, goal)
+        if (
+            compressed := self.entry_error or self.normwise
+        ):  # the input's norm is needed too, so it is read only once
+            train = self._operands(train)[1]
+            train = train.with_form(
+                train.is_plain and not train.batch and pack(train) or train.form
+            )
+        result = super().multiply(train, goal)
+        # Cancellation magnifies the operator's own error as much as it does the rounding error.
+        growth = result.error.roundoff / sweep_roundoff(train.dtype, len(self.cores))
+        cause = OPERATOR_ERROR if worst(growth) < _MAGNIFIED else ""
+        if not compressed or result.log_norm is None:
+            return result.with_roundoff(growth * self.operator_error, cause)
+        before = rough_log_norm(train)
+        # Compressed cores also cancel among themselves, which magnifies nothing. A result that is
+        # as large as the operator's norm allows shows that. The square allows for a rough norm.
+        below = before + self.rough_gain - np.maximum(result.log_norm, LOG_ZERO)
+        if (most := GROWTH * 4.0 ** min(max(worst(below), 0), 100)) < worst(growth):
+            growth = np.minimum(growth, most)
+        error = result.error.with_roundoff(growth * self.operator_error, cause)
+        return result.with_error(self._with_dropped(error, before, result.log_norm))
 
-    def _narrowed(self, rungs: int) -> Apply:
-        if rungs not in self._narrow:
+    def _narrowed(self, dropped: int) -> Apply:
+        if dropped not in self._narrow:
             rank = self.rank
-            ends = pairwise([rank - rungs if n == rank else n for n, *_ in [*self.shapes, [1]]])
+            ends = pairwise([rank - dropped if n == rank else n for n, *_ in [*self.shapes, [1]]])
             with torch.inference_mode(False):
                 cores = [core[:a, ..., :b].contiguous() for core, (a, b) in zip(self.cores, ends)]
-            step = replace(self, cores=cores, ladder=())
-            self._narrow[rungs] = step.changed(norms=self.norms, idle=self.idle)
-        return self._narrow[rungs]
+            step = replace(self, cores=cores, truncation_errors=())
+            self._narrow[dropped] = step.changed(norms=self.norms, idle=self.idle)
+        return self._narrow[dropped]
 
     @cached_property
     def _narrow(self) -> dict[int, Apply]:
@@ -159,20 +175,26 @@ class Apply(Product):
         known = {name: vars(self)[name] for name in ("norms", "rough_norm") if name in vars(self)}
         return replace(self, cores=cores).changed(**known)
 
-    def _count_dropped(self, result: Approximation, before: Errors, after: Errors) -> None:
+    def _with_dropped(self, error: Error, before: Errors, after: Errors) -> Error:
         """What compression dropped leaves no trace in the sweep, but is bounded by the norms."""
-        shrinks = before - np.maximum(after, -1e9)
+        shrinks = before - np.maximum(after, LOG_ZERO)
         if not self.normwise and worst(shrinks) + self.rough_gain <= math.log2(_MAGNIFIED):
-            return  # the usual case, in which the error that is known already covers it
+            return error  # the usual case, in which the error that is known already covers it
         lost = math.log2(self.operator_error) + shrinks
-        known = np.maximum(result.roundoff_error, 1e-300)
+        known = np.maximum(error.roundoff, 1e-300)
         if self.normwise:
-            error = np.exp2(np.minimum(lost + self.rough_gain, 0)) * (before > -math.inf)
-            result.add_error(error, _DROPPED)
+            bound = np.exp2(np.minimum(lost + self.rough_gain, 0)) * (before > -math.inf)
+            return error.with_roundoff(bound, _DROPPED)
         # The norm is at hand, and the typical gain, which is no larger, is measured only if needed.
-        elif worst(lost + self.rough_gain - np.log2(known)) > math.log2(_MAGNIFIED):
-            error = np.exp2(np.minimum(lost + self.typical_gain, 0))
-            result.add_error(error * (error > _MAGNIFIED * known), _DROPPED)
+        if worst(lost + self.rough_gain - np.log2(known)) <= math.log2(_MAGNIFIED):
+            return error
+        bound = np.exp2(np.minimum(lost + self.typical_gain, 0))
+        return error.with_roundoff(bound * (bound > _MAGNIFIED * known), _DROPPED)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "ladder" in state:  # its name in release 0.2.0
+            vars(self)["truncation_errors"] = vars(self).pop("ladder")
 
     def adjoint(self) -> Apply:
         step = replace(self, cores=operators.adjoint(self.cores))
@@ -199,7 +221,7 @@ class Apply(Product):
             "slack": self.operator_error,
             "sizes": [size if math.isfinite(size) else None for size in norms],
             "idle": list(self.idle),
-            **({"ladder": list(self.ladder)} if self.ladder else {}),
+            **({"ladder": list(self.truncation_errors)} if self.truncation_errors else {}),
             **({"normwise": True} if self.normwise else {}),
         }
 
@@ -208,9 +230,9 @@ class Apply(Product):
         cls, record: Record, tensors: Mapping[str, Tensor], earlier: list[Step]
     ) -> Step:
         cores = [tensors[name] for name in record["cores"]]
-        ladder = record.get("ladder", [])
-        require(isinstance(ladder, list), "an operator's ladder is not a list")
-        fields = record["exponent"], record["delicate"], record["slack"], tuple(ladder)
+        errors = record.get("ladder", [])
+        require(isinstance(errors, list), "an operator's ladder is not a list")
+        fields = record["exponent"], record["delicate"], record["slack"], tuple(errors)
         step = cls(cores, *fields, normwise=bool(record.get("normwise")))
         norms = tuple(-math.inf if size is None else size for size in record["sizes"])
         return step.changed(norms=norms, idle=tuple(record["idle"]))  # so that no core is read
@@ -225,8 +247,11 @@ class Apply(Product):
             self.operator_error >= 0 and math.isfinite(self.exponent) and self.norms[0] < math.inf,
             f"{what} has a scale or an error out of range",
         )
-        rungs = all(type(error) is float and error >= 0 for error in self.ladder)
-        require(rungs and len(self.ladder) < self.rank, f"{what} has a ladder that does not fit")
+        sound = all(type(error) is float and error >= 0 for error in self.truncation_errors)
+        require(
+            sound and len(self.truncation_errors) < self.rank,
+            f"{what} has a ladder that does not fit",
+        )
 
     @cached_property
     def shapes(self) -> Sequence[Sequence[int]]:
@@ -254,7 +279,7 @@ class Apply(Product):
     @cached_property
     def typical_gain(self) -> float:
         """log2 of how much it magnifies white noise."""
-        frobenius = float(rough_log_norm(operators.as_state(self.cores)))
+        frobenius = float(rough_log_norm(Train(operators.as_state(self.cores))))
         return frobenius + self.exponent - sum(map(math.log2, self.sites[0])) / 2
 
     @property
@@ -279,13 +304,13 @@ class Apply(Product):
         """Whether it is exactly zero, and not merely what compression has left of something."""
         if self.operator_error or self.rough_norm > -math.inf:
             return False
-        return bool(log_norm(operators.as_state(self.cores)) == -math.inf)
+        return bool(log_norm(Train(operators.as_state(self.cores))) == -math.inf)
 
     @cached_property
     def is_graded(self) -> bool:
         """Whether it has entries that matter, and whose products underflow in single precision."""
-        if not self.lossless_only or self.cores[0].is_meta:
-            return False
+        if not self.lossless_only or not has_values(self.cores[0]):
+            return self.lossless_only  # without values, it may have
         sizes = (np.abs(to_numpy(core)) for core in self.cores)
         return any(part.min(where=part > 0, initial=1) < _FAINT for part in sizes)
 
@@ -317,7 +342,7 @@ def active_sites(steps: Sequence[Apply]) -> list[int]:
 @functools.lru_cache(maxsize=32)
 def _passive_core(rank: int, d: int, dtype: torch.dtype) -> Tensor:
     with torch.inference_mode(False):
-        return from_numpy(operators.passive_core(rank, d, numpy_dtype(dtype)))
+        return from_numpy(operators.passive_core(rank, d, NUMPY_DTYPES[dtype]))
 
 
 @functools.lru_cache(maxsize=32)

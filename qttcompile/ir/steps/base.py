@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ...axes.layout import Layout
 from ...common.errors import InputError
-from ...tt.budget import Approximation, Truncation, worst
-from ...tt.cores import Cores, fit_sites
+from ...tt.budget import Budget, Truncation
+from ...tt.error import Error, worst
 from ...tt.permutation import Permutation
-from ..flow import Flow
+from ...tt.train import Train
 
 Record = dict[str, Any]
 
@@ -60,11 +60,11 @@ class Step:
     # Of its record. A form is a type, [form] for any number of those, or a tuple for a fixed list.
     form: ClassVar[dict[str, Any]]
 
-    def run(self, flow: Flow, goal: Truncation) -> Flow:
-        """The flow after this step, truncated to `goal`."""
+    def run(self, train: Train, goal: Truncation, budget: Budget) -> Train:
+        """The state after this step, truncated to `goal`, with its input's errors inherited."""
         raise NotImplementedError
 
-    def run_exactly(self, cores: Cores) -> Approximation:
+    def run_exactly(self, train: Train) -> Train:
         """The state after this step, with every entry kept."""
         raise NotImplementedError
 
@@ -188,13 +188,13 @@ def rank_of(steps: Sequence[Step]) -> int:
     return max([step.rank for step in set(leaves(steps)) if step.is_stage], default=1)
 
 
-def run_exactly(steps: Sequence[Step], cores: Cores, dims: Sequence[int]) -> Approximation:
+def run_exactly(steps: Sequence[Step], train: Train, dims: Sequence[int]) -> Train:
     """The state after `steps`, on sites of sizes `dims`, with every entry kept."""
     error = 0.0
     for step in steps:
-        result = step.run_exactly(cores)
-        cores, error = result.cores, error + worst(result.errors())
-    return Approximation(fit_sites(cores, dims), 0.0, error)
+        train = step.run_exactly(train)
+        error += worst(train.error.total())
+    return train.on_sites(dims).with_error(Error(roundoff=error))
 
 
 def run_dense(steps: Sequence[Step], vector: Tensor) -> Tensor:

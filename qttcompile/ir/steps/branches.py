@@ -12,11 +12,11 @@ from torch import Tensor
 
 from ...backend.arrays import common_dtype
 from ...tt.algebra import direct_sum, trim_ranks
-from ...tt.budget import Truncation
-from ...tt.cores import cast_cores, dtype_of, fit_sites
-from ...tt.rounding import round_cores
+from ...tt.budget import Budget, Truncation
+from ...tt.error import EXACT
+from ...tt.rounding import round_train
 from ...tt.scaling import balance
-from ..flow import Flow, in_quadrature
+from ...tt.train import Train
 from ..fusion import add_operators, one_operator, regroup
 from .apply import Apply
 from .base import (
@@ -45,24 +45,19 @@ class Branches(Step):
     kind = "sum"
     form = {"branches": [[int]], "before": [int], "after": [int]}
 
-    def run(self, flow: Flow, goal: Truncation) -> Flow:
-        total = flow.restart([])
+    def run(self, train: Train, goal: Truncation, budget: Budget) -> Train:
+        terms, error = list[Train](), EXACT
         for k, branch in enumerate(self.terms, 1):
-            part = flow
+            part = train
             for step in branch:
-                part = step.run(part, flow.between)
-            trains = [fit_sites(part.cores, self.after), *filter(None, [total.cores])]
-            dtype = common_dtype(map(dtype_of, trains))
-            both = flow.restart(direct_sum([cast_cores(train, dtype) for train in trains]))
+                part = step.run(part, budget.between, budget)
             # The branches share their input's error, so theirs add in line, not in quadrature.
-            both.own = 2 * in_quadrature(total.errors / 2, part.errors / 2)
-            both.capped, both.unread = total.capped or part.capped, total.unread + part.unread
-            total, last = both, k == len(self.terms)
-            if last or (k % _TERMS == 0 and not flow.between.exact):
-                wanted = goal if last else flow.between
-                cores = trim_ranks(balance(total.cores)) if wanted.exact else total.cores
-                total = total.after(round_cores(cores, wanted))
-        return total
+            error = error.plus(budget.absolute_error(part), power=1)
+            terms.insert(0, part.on_sites(self.after))
+            if k < len(self.terms) and k % _TERMS == 0 and not budget.between.exact:
+                terms = [_rounded_sum(terms, budget.between)]
+                error = error.plus(budget.absolute_error(terms[0]))
+        return budget.inherit(_rounded_sum(terms, goal), error)
 
     def run_dense(self, vector: Tensor) -> Tensor:
         return functools.reduce(torch.add, (run_dense(branch, vector) for branch in self.terms))
@@ -109,6 +104,12 @@ class Branches(Step):
     @property
     def gain(self) -> float:
         return float(np.logaddexp2.reduce([sum(s.gain for s in branch) for branch in self.terms]))
+
+
+def _rounded_sum(terms: Sequence[Train], goal: Truncation) -> Train:
+    dtype = common_dtype(term.dtype for term in terms)
+    total = direct_sum([term.to(dtype) for term in terms])
+    return Train(trim_ranks(balance(total.plain()))) if goal.exact else round_train(total, goal)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,11 +12,11 @@ from torch import Tensor
 from ...backend.arrays import to_device, with_complex
 from ...backend.inputs import check_cores
 from ...common.errors import InputError
-from ...tt.budget import Truncation
+from ...tt.budget import Budget, Truncation
 from ...tt.cores import Cores
 from ...tt.dense import contract
 from ...tt.scaling import balance
-from ..flow import Flow
+from ...tt.train import Train
 from .base import Record, Step, Writer
 
 
@@ -28,16 +28,12 @@ class Constant(Step):
     kind = "constant"
     form = {"cores": [str]}
 
-    def run(self, flow: Flow, goal: Truncation) -> Flow:
-        like = flow.cores[0]
-        cores = [self._like(core, like) for core in balance(self.cores, narrowest=like.dtype)]
-        return flow.restart([core.expand(*like.shape[:-3], -1, -1, -1) for core in cores])
+    def run(self, train: Train, goal: Truncation, budget: Budget) -> Train:
+        cores = balance(self.cores, narrowest=train.dtype)
+        return Train([_like(core, train).expand(*train.batch, -1, -1, -1) for core in cores])
 
     def run_dense(self, vector: Tensor) -> Tensor:
-        return self._like(contract(self.cores), vector).expand(vector.shape)
-
-    def _like(self, tensor: Tensor, like: Tensor) -> Tensor:
-        return to_device(tensor, with_complex(like.dtype, tensor.is_complex()), like.device)
+        return _like(contract(self.cores), vector).expand(vector.shape)
 
     def adjoint(self) -> NoReturn:
         raise InputError(
@@ -76,3 +72,7 @@ class Constant(Step):
     @property
     def gain(self) -> float:
         return -math.inf
+
+
+def _like(tensor: Tensor, like: Tensor | Train) -> Tensor:
+    return to_device(tensor, with_complex(like.dtype, tensor.is_complex()), like.device)

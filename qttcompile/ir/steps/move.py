@@ -8,13 +8,12 @@ from typing import Any
 
 from torch import Tensor
 
-from ...tt.budget import Approximation, Truncation
-from ...tt.cores import Cores
+from ...tt.budget import Budget, Truncation
 from ...tt.permutation import Permutation, permutation_operator, permutation_rank
 from ...tt.permute import permute
-from ...tt.rounding import round_cores
+from ...tt.rounding import round_train
 from ...tt.site_order import permute_digits
-from ..flow import Flow
+from ...tt.train import Train
 from ..fusion import check_operator_rank
 from .apply import Apply
 from .base import CostModel, Record, Step, Writer, require
@@ -30,15 +29,15 @@ class Move(Step):
     kind = "reorder"
     form = {"move": MOVE_FORM}
 
-    def run(self, flow: Flow, goal: Truncation) -> Flow:
+    def run(self, train: Train, goal: Truncation, budget: Budget) -> Train:
         if not self.truncates:
-            return replace(flow, cores=permute(flow.cores, self.move, goal).cores)
-        flow = flow.after(permute(flow.cores, self.move, flow.between))
+            return train.with_form(permute(train, self.move, goal).form)
+        moved = budget.carry(permute(train, self.move, budget.between), train)
         # Exchanges leave the bonds that they pass only once above their least ranks.
-        return flow if goal is flow.between else flow.after(round_cores(flow.cores, goal))
+        return moved if goal is budget.between else budget.carry(round_train(moved, goal), moved)
 
-    def run_exactly(self, cores: Cores) -> Approximation:
-        return permute(cores, self.move, Truncation(0.0))
+    def run_exactly(self, train: Train) -> Train:
+        return permute(train, self.move, Truncation(0.0))
 
     def run_dense(self, vector: Tensor) -> Tensor:
         before, after = ([leg for site in side for leg in site] for side in self.move.sides)

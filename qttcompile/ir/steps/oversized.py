@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 from ...common.errors import LimitError
-from ...tt.cores import Cores
+from ...tt.train import Train
 from .base import Step, leaves
 
 
@@ -15,7 +15,7 @@ class Oversized(Step):
 
     reason: str
 
-    def run_exactly(self, cores: Cores) -> NoReturn:
+    def run_exactly(self, train: Train) -> NoReturn:
         raise LimitError(self.reason)
 
     def adjoint(self) -> Step:

@@ -10,21 +10,12 @@ from torch import Tensor
 
 from ...backend.arrays import with_complex
 from ...tt.algebra import exact_apply
-from ...tt.apply.product import apply_operator, scale_result
-from ...tt.budget import Approximation, Truncation
+from ...tt.apply.product import apply_operator
+from ...tt.budget import Budget, Truncation
 from ...tt.compress.exact import compress_exact
-from ...tt.cores import (
-    Cores,
-    Operator,
-    batch_of,
-    cast_cores,
-    device_of,
-    dtype_of,
-    fit_sites,
-    ranks_of,
-)
+from ...tt.cores import Operator
 from ...tt.dense import dense_product
-from ..flow import Flow
+from ...tt.train import Train
 from .base import CostModel, Step
 
 # Repeated index operators leave nothing for elimination below the first rank. Up to the second, a
@@ -55,31 +46,26 @@ class Product(Step):
         """How far off compression may have left an entry, however small the entry is."""
         return 0.0
 
-    def multiply(self, cores: Cores, goal: Truncation) -> Approximation:
+    def multiply(self, train: Train, goal: Truncation) -> Train:
         """The operator times a state, within `goal`."""
-        operator, state, exponent = self._operands(cores)
+        operator, state, exponent = self._operands(train)
         return apply_operator(operator, state, goal, self.entry_error, exponent)
 
-    def _operands(self, cores: Cores) -> tuple[Operator, Cores, Tensor | int]:
-        dtype = with_complex(dtype_of(cores), self.is_complex)
-        operator, exponent = self.operator(dtype, device_of(cores))
-        return operator, fit_sites(cast_cores(cores, dtype), self.sites[0]), exponent
+    def _operands(self, train: Train) -> tuple[Operator, Train, Tensor | int]:
+        dtype = with_complex(train.dtype, self.is_complex)
+        operator, exponent = self.operator(dtype, train.device)
+        return operator, train.to(dtype).on_sites(self.sites[0]), exponent
 
-    def run(self, flow: Flow, goal: Truncation) -> Flow:
-        if flow.finest and goal.exact:
-            rank = self.rank * max(ranks_of(flow.cores), default=1)
-            goal = (
-                flow.finest
-                if rank * math.prod(batch_of(flow.cores)) ** 0.5 > flow.exact_rank
-                else goal
-            )
-        carries = flow.reads and not isinstance(flow.errors, float)
-        return flow.after(self.multiply(flow.cores, goal), self.gain if carries else 0.0)
+    def run(self, train: Train, goal: Truncation, budget: Budget) -> Train:
+        if budget.finest and goal.exact:
+            rank = self.rank * train.rank * math.prod(train.batch) ** 0.5
+            goal = budget.finest if rank > budget.exact_rank else goal
+        return budget.carry(self.multiply(train, goal), train, lambda: self.gain)
 
-    def run_exactly(self, cores: Cores) -> Approximation:
-        operator, state, exponent = self._operands(cores)
-        found = compress_exact(exact_apply(operator, state), _PLAIN_RANK, _STRICT_RANK)
-        return scale_result(Approximation(found), exponent)
+    def run_exactly(self, train: Train) -> Train:
+        operator, state, exponent = self._operands(train)
+        found = compress_exact(exact_apply(operator, state.plain()), _PLAIN_RANK, _STRICT_RANK)
+        return Train(found).shifted(exponent)
 
     def run_dense(self, vector: Tensor) -> Tensor:
         dtype = with_complex(vector.dtype, self.is_complex)

@@ -7,19 +7,19 @@ anticommuting units, so every real product state keeps its norm exactly, however
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...backend.arrays import Array, from_numpy, to_device
+from ...backend.arrays import Array, cache_tensors, from_numpy, norm_of, to_device
 from ...common.settings import check_memory
-from ..environments import Site
-from ..scaling import safe_norm
+from .contraction import ProductSite
+from .fixed import FixedOperator
+from .policy import UNITS
 
 _PERIOD = 64  # sites after which the matrices repeat
-UNITS = 8  # the most anticommuting units that matrices of this width can hold
-_SHORT = 48  # sites for which blocks of the least width are steady enough
 _CACHED = 2**14  # entries; larger matrices take longer to use than to make
 
 
@@ -34,55 +34,67 @@ def _units(width: int) -> Array:
 
 
 def _mixer(
-    site: int, d: int, width: int, blocks: range, device: torch.device, dtype: torch.dtype
+    site: int, d: int, width: int, blocks: int, device: torch.device, dtype: torch.dtype
 ) -> Tensor:
-    """One site of some blocks, `(blocks, width * d, width)`, the latest block first."""
-    shape = (blocks.stop, -(-d // UNITS), 1, width, width)
-    q, r = np.linalg.qr(np.random.default_rng([site, d]).standard_normal(shape)[blocks.start :])
+    """One site of all blocks, `(blocks, width * d, width)`."""
+    shape = (blocks, -(-d // UNITS), 1, width, width)
+    q, r = np.linalg.qr(np.random.default_rng([site, d]).standard_normal(shape))
     rotations = q * np.sign(np.diagonal(r, 0, -2, -1))[..., None, :]
-    matrices = (rotations @ _units(width)[:d]).reshape(len(blocks), -1, width, width)[::-1, :d]
-    stacked = matrices.transpose(0, 2, 1, 3).reshape(len(blocks), -1, width)
-    return to_device(from_numpy(stacked.copy()), dtype, device)
+    matrices = (rotations @ _units(width)[:d]).reshape(blocks, -1, width, width)[:, :d]
+    stacked = matrices.transpose(0, 2, 1, 3).reshape(blocks, -1, width)
+    return to_device(from_numpy(stacked), dtype, device)
 
 
-_cached_mixer = functools.lru_cache(maxsize=2048)(_mixer)
+_cached_mixer = cache_tensors(2048)(_mixer)
 
 
-def probe_width(sites: int, steady: bool) -> int:
-    """The probes in a block. Wider blocks vary less, which long or not `steady` trains need."""
-    return UNITS * min((1 + sites // _SHORT) * (1 if steady else 2), 8)
+@cache_tensors(64)
+def _start(rows: int, columns: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Probes of an orthonormal bond."""
+    values = np.random.default_rng(0).standard_normal((rows, columns))
+    return to_device(from_numpy(values), dtype, device)
 
 
-class Probes:
-    """For each bond, rows `(*batch, probes, bond)`. The last `width` are held out as a test."""
+def _through_operator(site: ProductSite, rows: Tensor, key: tuple[Any, ...]) -> Tensor:
+    """Probes of the bond after a site, taken back through its operator and the mixer for `key`."""
+    _, out, width, blocks, _, _ = key
+    operator, product = site.operator, torch.matmul if site.batch else torch.bmm
+    small = blocks * width**2 * site.inputs * site.after <= _CACHED * site.right
+    if small and site.matrix is not None and isinstance(operator, FixedOperator):
+        both = operator.derived((site.number, key), _mixed_operator, operator[site.number], key)
+        return product(both, rows.view(*site.batch, blocks, -1, site.right))
+    mixer = (_cached_mixer if out * blocks * width**2 <= _CACHED else _mixer)(*key)
+    return site.back_through_operator(product(mixer, rows.view(*site.batch, blocks, width, -1)))
 
-    def __init__(self, sites: Sequence[Site]) -> None:
-        self.sites = sites[:0:-1]
-        exact = not sites[0].core.is_complex() and all(site.out <= UNITS for site in sites)
-        self.width = probe_width(len(sites), exact)
-        self.blocks = self.count = 0  # `count` leaves out the test
-        self.rows: list[Tensor] = []  # by bond, from the right
-        self.levels: list[Tensor] = []
 
-    def grow(self, count: int, bonds: int) -> None:
-        """Have at least `count` probes at the last `bonds` bonds."""
-        blocks = range(self.blocks, 1 - (-count // self.width))
-        sites, width = self.sites[:bonds], self.width
-        like, batch = sites[0].core, sites[0].batch
-        row = sum([site.before for site in sites]) + 4 * max([s.out * s.after for s in sites])
-        size = like.shape[:-2].numel() * blocks.stop * width * row * like.element_size()
-        check_memory(size, "the operator-state product")
-        rows = like.new_zeros(*batch, len(blocks) * width, 1)
-        rows[..., ::width, :] = 1
-        shape, kind = (*batch, len(blocks), width, -1), (like.device, like.dtype)
-        for k, site in enumerate(sites):
-            source = _cached_mixer if site.out * len(blocks) * width**2 <= _CACHED else _mixer
-            rows = site.update_right_environment(
-                source(k % _PERIOD, site.out, width, blocks, *kind) @ rows.view(shape)
-            )
-            if self.blocks:
-                self.rows[k] = torch.cat([rows.div_(self.levels[k]), self.rows[k]], -2)
-            else:
-                self.levels.append(safe_norm(rows))
-                self.rows.append(rows.div_(self.levels[k]))
-        self.blocks, self.count = blocks.stop, (blocks.stop - 1) * width
+def _mixed_operator(op: Tensor, key: tuple[Any, ...]) -> Tensor:
+    """A small operator's core and its mixer as one, which saves a product at each call."""
+    mixer = _cached_mixer(*key).unflatten(1, (-1, op.shape[1]))
+    return torch.einsum("aoib,jvow->jvaiwb", op, mixer).flatten(1, 3).flatten(2).contiguous()
+
+
+def draw_probes(
+    sites: Sequence[ProductSite], count: int, width: int, rescale: bool
+) -> tuple[list[Tensor], list[Tensor]]:
+    """For each inner bond, at least `count + width` probes `(*batch, probes, bond)`.
+
+    With `rescale`, each site's core is divided by the size of the probes that reach it. Those
+    divisors are given too, and last comes the size of the product that is left.
+    """
+    blocks, like, batch = 1 - (-count // width), sites[0].core, sites[0].batch
+    row = sum([site.before for site in sites]) + 4 * max([s.out * s.after for s in sites])
+    size = like.shape[:-2].numel() * blocks * width * row * like.element_size()
+    check_memory(size, "the operator-state product")
+    kind = like.device, like.dtype
+    rows = _start(blocks * width, sites[-1].after, *kind).expand(*batch, -1, -1)
+    found, scales = [], list[Tensor]()
+    for place, site in enumerate(sites[::-1] if rescale else sites[:0:-1]):
+        if scales:
+            site.core = site.core / scales[-1]
+        key = place % _PERIOD, site.out, width, blocks, *kind
+        rows = site.back_through_state(_through_operator(site, rows, key))
+        found.append(rows)
+        if rescale:  # the 1-norm has no squares to underflow; probes that see nothing stay so
+            norm = norm_of(rows, (-2, -1), True, order=1)
+            scales.append(torch.threshold(norm, torch.finfo(norm.dtype).tiny, 1))
+    return found[: len(sites) - 1][::-1], scales

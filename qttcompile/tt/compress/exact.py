@@ -13,14 +13,16 @@ from torch import Tensor
 
 from ...backend import native
 from ...backend.arrays import EPS, Array, from_numpy, is_tracked, to_numpy
-from ...backend.packed import is_native
+from ...backend.engine import is_native
 from ...backend.pivoted import PivotedQR, lapack, pivoted_lu
 from ...backend.threads import one_host_thread
-from ..algebra import direct_sum, stack_cores, trim_ranks
+from ...backend.transforms import has_values
+from ..algebra import difference, stack_cores, trim_ranks
 from ..cores import Cores
 from ..measure import log_norm
 from ..scaling import balance
 from ..sweep import Chain
+from ..train import Train
 from .spot_check import SHORT, spot_check
 
 DEPENDENT = 1.5e-14  # what rounding may leave of an exact dependence, over a long train
@@ -179,11 +181,11 @@ def _smaller(new: list[Array], old: list[Array]) -> bool:
 
 def _alike(new: list[Array], old: list[Array], tol: float) -> bool:
     """Whether two trains agree within `tol` in the 2-norm and in their sums."""
-    before, after = ([from_numpy(core) for core in train] for train in (old, new))
-    apart = direct_sum([before, [-after[0], *after[1:]]])
+    before, after = (Train([from_numpy(core) for core in train]) for train in (old, new))
+    apart = difference(before, after)
     totals = [
-        log_norm([core.sum(1, keepdim=True) for core in train])
-        for train in (apart, [core.abs() for core in before])
+        log_norm(Train([core.sum(1, keepdim=True) for core in cores]))
+        for cores in (apart.plain(), [core.abs() for core in before.cores])
     ]
     return bool(max(log_norm(apart) - log_norm(before), totals[0] - totals[1]) <= np.log2(tol))
 
@@ -199,7 +201,7 @@ def compress_exact(cores: Cores, enough: float = 1, strict: float = 0) -> list[T
     A dependence need not hold for nearby values, so under autograd only shapes are used.
     """
     first = cores[0]
-    if first.is_meta or is_tracked(cores):
+    if not has_values(first) or is_tracked(cores):
         return trim_ranks(cores)
     if first.ndim == 4:
         return stack_cores([compress_exact(member, enough, strict) for member in zip(*cores)])

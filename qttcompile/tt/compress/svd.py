@@ -1,17 +1,13 @@
 """Compression in the 2-norm, by truncated SVDs (Oseledets, "Tensor-train decomposition")."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...backend.arrays import epsilon, norm_of, to_numpy
-from ...backend.decompose import NotFinite, left_singular, with_lapack_fallback
-from ..budget import Approximation, Errors, Truncation, cancellation_error, tail_weights, term_sums
-from ..cores import Cores
-from ..scaling import extract_exponent, max_abs, normalize, spread_scale
-from ..sweep import Chain, QRSplit
+from ...backend.arrays import Array, epsilon, to_numpy
+from ...backend.decompose import NotFinite, left_singular
+from ..budget import Truncation
+from ..error import Error, Errors
 
 SVD_SHARE = 0.99  # of tol; the rest is a margin for rounding in the singular values
 
@@ -28,7 +24,7 @@ class SVDSplit:
     def __call__(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
         """An orthonormal basis and coefficients for `matrix`, which holds the train's norm."""
         basis, values = left_singular(matrix)
-        squares = (values / max_abs(values, 1)).square()
+        squares = (values / values[..., :1].masked_fill(values[..., :1] == 0, 1)).square()
         squares = squares / squares.sum(-1, keepdim=True).clamp_min(1)
         # A NaN among the vectors must show in the one read that is made.
         rank = self._needed(squares + 0 * basis.real[..., 0, :]) if self.goal.tol else None
@@ -49,39 +45,17 @@ class SVDSplit:
             self.spent = self.spent + lost[..., rank]
         return rank
 
-    def report(self, cores: Cores) -> Approximation:
-        """`cores`, with the error that was made."""
-        return Approximation(cores, self.dropped**0.5, self.roundoff, capped=self.capped)
+    @property
+    def error(self) -> Error:
+        """The error that has been made. At fixed ranks it stays on the device."""
+        cut = self.dropped**0.5
+        cut = (
+            to_numpy(cut).astype(np.float64)[()] if self.goal.tol and torch.is_tensor(cut) else cut
+        )
+        return Error(cut, self.roundoff, self.capped)
 
 
-@with_lapack_fallback
-def svd_truncate(cores: Cores, goal: Truncation) -> Approximation:
-    """A state at the least ranks that meet `goal`. Autograd must not be recording."""
-    unit, exponent = normalize(cores, bool(goal.tol))
-    forward = QRSplit(torch.zeros_like(exponent))
-    chain = Chain(unit).sweep(-1, forward)
-    chain.cores[-1], shift = extract_exponent(chain.cores[-1], 3)
-    size = norm_of(chain.cores[-1], dim=(-3, -2, -1)).log2() + forward.exponent + shift
-    roundoff = _roundoff(unit, forward, size) if goal.tol else 0.0
-    split = SVDSplit(goal, len(cores) - 1, roundoff)
-    found = chain.sweep(0, split).cores
-    result = split.report(spread_scale(found, exponent + forward.exponent + shift))
-    result.log_norm = to_numpy(size + exponent).astype(np.float64) if goal.tol else None
+def tail_weights(squares: Array) -> Array:
+    """For each rank from 0 up, the squared weight that truncating to it would drop."""
+    result: Array = np.add.accumulate(squares[..., ::-1], -1)[..., ::-1]
     return result
-
-
-def _roundoff(cores: Cores, forward: QRSplit, size: Tensor) -> Errors:
-    """The error from floating point: the size of the terms at each bond against their sum's."""
-    gram, right, terms = cores[0].new_ones(1, 1), torch.zeros_like(size), [size]
-    for core, (factor, left) in zip(reversed(cores), reversed(forward.factors)):
-        half = (core.flatten(-3, -2) @ gram).reshape(core.shape).flatten(-2)
-        gram, shift = extract_exponent(half @ core.flatten(-2).mH)
-        right = right + shift / 2
-        parts = norm_of(factor, dim=-2) * gram.diagonal(0, -2, -1).abs().sqrt()
-        terms.append(norm_of(parts, dim=-1).log2() + right + left)
-    logs = to_numpy(torch.stack(terms)).astype(np.float64)
-    if np.isnan(logs).any() or (logs[0] == math.inf).any():
-        raise NotFinite
-    zero = logs[0] == -math.inf
-    ratios = np.exp2(np.minimum(logs - np.where(zero, 0, logs[0]), 100))
-    return cancellation_error(*term_sums(np.where(zero, 0, ratios)), cores[0].dtype)

@@ -1,0 +1,1 @@
+"""How a state behaves where Python, NumPy or torch expects an array."""

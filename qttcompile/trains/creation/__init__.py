@@ -1,0 +1,1 @@
+"""The ways to make a state: from cores, arrays, functions, formulas and predicates."""

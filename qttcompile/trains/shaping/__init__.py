@@ -1,0 +1,1 @@
+"""The same entries in other places: indexing, reshaping, joining and broadcasting."""

@@ -1,0 +1,1 @@
+"""Sums, means, extrema and samples of a state."""
