@@ -164,7 +164,7 @@ class Layout:
 
 
 def make_layout(axes: Iterable[Axis], sites: Iterable[Sequence[Digit]]) -> Layout:
-    """From digits known to be complete; empty sites are dropped."""
+    """A layout without the check that every digit appears once. Empty sites are dropped."""
     layout = object.__new__(Layout)
     layout._fill(axes, sites)
     return layout

@@ -7,8 +7,8 @@ from .axis import Axis, small_factors
 from .layout import wrap_index
 from .resize import resize_axis
 
-_ONE_GO = 8  # a step up to this is not split into its factors
-FEW_POINTS = 32  # nor is any step between this few points, whose number bounds the rank
+_MAX_STEP = 8  # a slice with a larger step is split into several, by its factors
+FEW_POINTS = 32  # so few points bound the rank themselves, so their step is never split
 
 
 class Window(NamedTuple):
@@ -114,9 +114,8 @@ def split_step(axis: Axis, selected: Window) -> list[tuple[Window, Axis | None]]
     if selected.drop:
         return [(selected, None)]
     rest = step_residue(axis, selected.step)
-    factors, prime = (
-        small_factors(rest, 64) if rest > _ONE_GO and selected.size > FEW_POINTS else ((), rest)
-    )
+    splits = rest > _MAX_STEP and selected.size > FEW_POINTS
+    factors, prime = small_factors(rest, 64) if splits else ((), rest)
     steps = [*reversed(factors), *[prime] * (prime > 1 or not factors)]
     steps[0] *= selected.step // rest
     found: list[tuple[Window, Axis | None]] = []

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..backend.arrays import Array
 
-Moves = dict[int, list[tuple[Array, int]]]  # from a state: some values of a site, and their target
+MaskMoves = dict[int, list[tuple[Array, int]]]  # by state: (values of a site, next state)
 # Passing an interval through a rotation widens it. So the last few sites' values are kept apart,
 # as long as that takes no more than this many pieces, and numbers in all.
 _PIECES, _NUMBERS = 64, 2**16
@@ -37,18 +37,18 @@ class _Halves(NamedTuple):
     pieces: list[tuple[Array, Array]]  # z lies in a zonotope: centres (n, m), generators (n, m, g)
 
 
-def transitions(mask: list[Array]) -> list[Moves]:
+def transitions(mask: list[Array]) -> list[MaskMoves]:
     """For each site, the moves of the automaton whose cores of zeros and ones are `mask`."""
     found = []
     for core in mask:
-        moves: Moves = defaultdict(list)
+        moves: MaskMoves = defaultdict(list)
         for state, target in zip(*np.nonzero(core.any(1))):
             moves[int(state)].append((np.flatnonzero(core[state, :, target]), int(target)))
         found.append(dict(moves))
     return found
 
 
-def _left_factors(cores: list[Array], moves: list[Moves]) -> list[dict[int, Array]]:
+def _left_factors(cores: list[Array], moves: list[MaskMoves]) -> list[dict[int, Array]]:
     """For each bond and state, a square root of the Gram matrix of the left halves."""
     factors = [{0: np.ones((1, 1))}]
     for core, step in zip(cores[:-1], moves):
@@ -62,7 +62,7 @@ def _left_factors(cores: list[Array], moves: list[Moves]) -> list[dict[int, Arra
     return factors
 
 
-def enclosures(cores: list[Array], moves: list[Moves]) -> list[dict[int, Enclosure]]:
+def enclosures(cores: list[Array], moves: list[MaskMoves]) -> list[dict[int, Enclosure]]:
     """For the bond after each site, and each state that can be completed."""
     nothing = (np.zeros((1, 0)), np.zeros((1, 0, 0)))
     halves = {0: _Halves(1, np.ones(1), np.zeros((1, 0)), [nothing])}

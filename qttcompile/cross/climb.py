@@ -11,10 +11,10 @@ from .sampler import Sampler
 
 # A Gaussian is above underflow out to 27 widths, so in three dimensions this many points meet one
 # whose width is 0.3% of the domain about 17 times.
-_SCOUTS = 8192
-_STARTS = 128  # all that a few such peaks leave
-_TOPS = 32  # each costs every later test some samples
-_FIRST_STEP = 32  # parts of an axis; a longer step would jump to another peak
+_SAMPLES = 8192
+_STARTS = 128  # local searches; enough for all the samples that a few such peaks leave nonzero
+_MAX_PEAKS = 32  # each peak that is kept adds samples to every later test
+_FIRST_STEP = 32  # the first step is 1/32 of an axis; a longer one could jump to another peak
 
 
 def climb(height: Callable[[Array], Array], starts: Array, sizes: Array) -> Array:
@@ -41,14 +41,14 @@ def climb(height: Callable[[Array], Array], starts: Array, sizes: Array) -> Arra
     return points
 
 
-def scout(sampler: Sampler, generator: np.random.Generator) -> Array:
+def multistart_search(sampler: Sampler, generator: np.random.Generator) -> Array:
     """The tops of the peaks that leave any trace, however faint, in many uniform samples."""
-    points = uniform(sampler.sizes, _SCOUTS, generator)
+    points = uniform(sampler.sizes, _SAMPLES, generator)
     heights = np.abs(sampler(points))
     seen = np.flatnonzero(heights)
     if not len(seen):
         return points[:0]
-    # Samples that are higher than their neighbours come first. Close peaks need the others.
+    # Start first from samples above all their neighbours, then from others, to find close peaks.
     places = (points / sampler.sizes).astype(np.float64)[:, sampler.sizes > 1]
     seen, order = generator.permutation(seen), np.argsort(np.argsort(heights))
     neighbours = scipy.spatial.KDTree(places).query(places[seen], 2 * places.shape[1] + 7, eps=1)[1]
@@ -61,11 +61,11 @@ def scout(sampler: Sampler, generator: np.random.Generator) -> Array:
 
 
 def _distinct(height: Callable[[Array], Array], tops: Array) -> Array:
-    """The highest of `tops` on each peak. Halfway between two peaks the height is another."""
+    """One of `tops` for each peak. Two share a peak if they and their midpoint are as high."""
     heights = height(tops)
     tops, heights = tops[np.argsort(-heights)], np.sort(heights)[::-1]
     kept: list[Array] = []
-    while len(tops) and len(kept) < _TOPS:
+    while len(tops) and len(kept) < _MAX_PEAKS:
         kept.append(tops[0])
         between = height(tops[0] + (tops - tops[0]) // 2)
         other = np.maximum(abs(between - heights[0]), heights[0] - heights) > heights[0] / 100

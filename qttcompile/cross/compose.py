@@ -24,10 +24,10 @@ from .sampler import BATCH, Sampler, Side, joined_points, scatter
 
 _SMALL = 2**16  # points up to which the whole array takes less time than the sweeps
 _BEAM = 64  # points that a search of an input keeps, at the least effort
-_CANCELLED = 16  # epsilons of its terms, below which a value cannot be told from zero
-_LOCAL = 10  # times the 2-norm error, for that of one entry beside the largest
-_SLIGHT = 1e-4  # of the largest entry; a value further outside f's domain is an error in any case
-_PEAKS = 8  # of the largest results in each call, where a pole would be
+_ROUNDOFF = 16  # a value below this many epsilons of its terms cannot be told from zero
+_ENTRY_ERROR = 10  # an entry's error over the largest entry is taken as this many 2-norm errors
+_MAX_SLACK = 1e-4  # the largest deviation, relative to the largest entry, that counts as noise
+_PEAKS = 8  # this many of the largest results of a call are checked for a pole
 
 
 def compose_trains(
@@ -35,7 +35,7 @@ def compose_trains(
 ) -> Train:
     """The cores of a function of trains, and their estimated relative error.
 
-    A `familiar` function, such as NumPy's, is not nonzero on a narrow range of its inputs alone.
+    A `familiar` function, such as NumPy's, hides no narrow spike, so all-zero samples are trusted.
     """
     blank = familiar or not any(core.any() for train in sampler.trains for core in train)
     return report(*interpolate(sampler, tol, max_rank, pivots, _SMALL, blank), sampler.what)
@@ -70,8 +70,8 @@ class TrainSampler(Sampler):
         mirrored = [[core.T for core in reversed(train)] for train in self.trains]
         self.environments = {1: Environments(self.trains), -1: Environments(mirrored)}
         self.inputs = Evaluator(self.environments[1].cores)
-        roundoff = _CANCELLED * torch.finfo(self.dtypes[0]).eps
-        self.slacks = [min(max(_LOCAL * error, roundoff), _SLIGHT) for error in errors]
+        roundoff = _ROUNDOFF * torch.finfo(self.dtypes[0]).eps
+        self.slacks = [min(max(_ENTRY_ERROR * error, roundoff), _MAX_SLACK) for error in errors]
         self.peaks = [0.0] * len(trains)  # the largest magnitude of each input so far
         self.pointwise = False  # whether f has been seen to treat each point on its own
         self.highest = 0.0  # of f's values so far
@@ -149,7 +149,7 @@ class TrainSampler(Sampler):
         return values
 
     def _values(self, inputs: list[Array]) -> Array:
-        """`f`, even where their error takes inputs past the end of its domain, such as 0 or 1."""
+        """`f` of the inputs. Where it is NaN, any within their error of an integer are rounded."""
         values = self._call(inputs)
         if (undefined := np.isnan(values)).any():
             snapped = [
@@ -163,7 +163,7 @@ class TrainSampler(Sampler):
         self.pointwise = True
         for k in (inputs[0].real.argmin(), inputs[0].real.argmax()):
             alone = self._values([a[k : k + 1] for a in inputs])
-            if not abs(alone[0] - values[k]) <= _SLIGHT * np.abs(values).max():
+            if not abs(alone[0] - values[k]) <= _MAX_SLACK * np.abs(values).max():
                 raise InputError(
                     f"{self.what}: f gets only some of the points at a time, so its result at "
                     "one must not depend on the others. Take a sum, mean or maximum from the "
@@ -192,7 +192,7 @@ class TrainSampler(Sampler):
             np.add.reduceat(np.abs(left * right), offsets[:-1], 1)
             for left, right, offsets in zip(lefts, rights, environments[1].offsets)
         ]
-        noise = _CANCELLED * torch.finfo(self.dtypes[0]).eps * np.max(terms, 0)
+        noise = _ROUNDOFF * torch.finfo(self.dtypes[0]).eps * np.max(terms, 0)
         if (zero := np.abs(rights[0]) <= noise).any():
             inputs = list(np.where(zero, 0, rights[0]).T)
             self._check_finite(self._values(inputs), inputs, points.__getitem__)

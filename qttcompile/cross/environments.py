@@ -12,8 +12,8 @@ import numpy as np
 from ..backend.arrays import Array
 from ..tt.cores import side_by_side
 
-_LOW = 64  # entries of a matrix that is cheap to look up for each point
-_BLOCK = 64  # values of a merged site
+_MAX_MERGED_ENTRIES = 64  # in a matrix that is still cheap to look up for each point
+_MAX_MERGED_VALUES = 64  # on a site that is made by merging several
 
 
 def advance(rows: Array, core: Array, values: Array) -> Array:
@@ -32,7 +32,7 @@ class Evaluator:
         self.blocks, self.starts, units = [cores[-1]], [len(cores) - 1], [1]
         for k in reversed(range(len(cores) - 1)):
             (left, d, bond), (_, later, right) = cores[k].shape, self.blocks[0].shape
-            if merge := left * right <= _LOW and d * later <= _BLOCK:
+            if merge := left * right <= _MAX_MERGED_ENTRIES and d * later <= _MAX_MERGED_VALUES:
                 both = cores[k].reshape(-1, bond) @ self.blocks.pop(0).reshape(bond, -1)
                 del self.starts[0]
             self.blocks.insert(0, both.reshape(left, -1, right) if merge else cores[k])

@@ -12,10 +12,10 @@ from .environments import Evaluator
 from .leverage import salient_points, trace_back
 from .radii import Radii, radii
 
-_FIRST = 64  # nodes at a bond, in the search that finds a value to prune the others by
-_SECOND = 2**12  # in the next, which is enough for most smooth states
+_FIRST_WIDTH = 64  # nodes kept at a bond in the first search, whose result prunes later ones
+_SECOND_WIDTH = 2**12  # nodes kept in the second search, enough for most smooth states
 _NUMBERS = 2**22  # nodes times values times rank, which bounds a bond's memory and time
-_TIE = 2.0**-44  # of the largest magnitude; bounds carry about this much rounding error
+_TIE = 2.0**-44  # closer values, relative to the largest, differ only by rounding in the bounds
 
 
 class Peak(NamedTuple):
@@ -60,7 +60,7 @@ class _Tree:
                 bounds[np.isnan(bounds)] = math.inf
                 alive = np.flatnonzero(np.fmin(bounds[own], caps[own]) > floor)
                 alive = alive[np.argsort(-bounds[own[alive]], kind="stable")]
-                # Plateaus and ridges repeat one node very many times.
+                # Drop duplicate nodes, of which plateaus and ridges make very many.
                 change = np.abs(np.diff(slopes[alive], axis=0)).sum(1) - np.diff(bounds[own[alive]])
                 order += [own[alive[:1]], own[alive[1:][~(change <= tie / len(self.cores))]]]
             kept = np.concatenate(order)
@@ -92,10 +92,10 @@ def find_peak(cores: list[Array], mask: list[Array], sign: int, width: int, enou
     At most `width` nodes are kept at a bond, and fewer if they bring the gap far below `enough`.
     """
     tree = _Tree(cores, mask)
-    best, dropped = tree.search(sign, _FIRST, -math.inf, 0.0)
+    best, dropped = tree.search(sign, _FIRST_WIDTH, -math.inf, 0.0)
     assert best
     # Where the bounds are loose, as on a fast wave, they would not lead to a needle.
-    points = salient_points(cores, _FIRST)
+    points = salient_points(cores, _FIRST_WIDTH)
     points = np.concatenate([best.digits[None], points[_values(mask, points) > 0]])
     values = sign * _values(cores, points)
     best = Peak(points[values.argmax()], float(values.max()), 0.0)
@@ -104,7 +104,7 @@ def find_peak(cores: list[Array], mask: list[Array], sign: int, width: int, enou
         if cut := _cut(cores, mask):
             return _product_peak(cores, mask, cut, sign, width, enough)
         tree.radii = radii(cores)
-        for room in sorted({min(_SECOND, width), width}):
+        for room in sorted({min(_SECOND_WIDTH, width), width}):
             better, dropped = tree.search(sign, room, best.value + _TIE * scale, _TIE * scale)
             best = better or best
             if dropped <= best.value + enough / 100 * scale:
@@ -122,7 +122,7 @@ def _cut(cores: list[Array], mask: list[Array]) -> int:
 def _product_peak(
     cores: list[Array], mask: list[Array], cut: int, sign: int, width: int, enough: float
 ) -> Peak:
-    """A product is extreme where both factors are. One's loose bound would keep the other open."""
+    """Search a product's factors apart, or one's loose bound would stop the other's pruning."""
     halves = [
         [(way, find_peak(cores[part], mask[part], way, width, enough)) for way in (1, -1)]
         for part in (slice(cut), slice(cut, None))
@@ -136,9 +136,8 @@ def _product_peak(
 @np.errstate(over="ignore", invalid="ignore")
 def least_share(cores: list[Array]) -> float:
     """The least entry that a quick search finds, as a share of the largest magnitude."""
-    low = _Tree(cores, [np.ones((1, core.shape[1], 1)) for core in cores]).search(
-        -1, _FIRST, -math.inf, 0.0
-    )[0]
+    tree = _Tree(cores, [np.ones((1, core.shape[1], 1)) for core in cores])
+    low = tree.search(-1, _FIRST_WIDTH, -math.inf, 0.0)[0]
     assert low
-    values = _values(cores, np.concatenate([low.digits[None], salient_points(cores, _FIRST)]))
+    values = _values(cores, np.concatenate([low.digits[None], salient_points(cores, _FIRST_WIDTH)]))
     return float(values.min() / (np.abs(values).max() or 1.0))

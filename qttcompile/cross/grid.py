@@ -13,7 +13,7 @@ from ..axes.layout import Layout, digit_bases, digit_places, named_axes, site_di
 from ..backend.arrays import Array
 
 
-class Grid:
+class SiteIndexer:
     """Converts between points and the values of the sites."""
 
     def __init__(self, layout: Layout) -> None:
@@ -70,3 +70,6 @@ class Grid:
         """The inverse of `digits`; a point on the padding becomes the nearest of the array's."""
         found = sum(step.take(values, 0) for step, values in zip(self.steps, digits.T))
         return np.asarray(np.minimum(found, self.sizes - 1))
+
+
+Grid = SiteIndexer  # the name that trains/statistics/search.py still imports

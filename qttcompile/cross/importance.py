@@ -14,9 +14,9 @@ from ..axes.axis import digit_weights
 from ..backend.arrays import Array
 from .sampler import Sampler
 
-LIGHTEST = 1e-100  # the least weight, whose square is still a float
+MIN_WEIGHT = 1e-100  # the least weight, whose square is still a float
 UNIFORM = 384  # the first points of every survey are uniform
-_THOROUGH, _BRIEF = 48, 6  # points near an anchor of either kind
+_PER_MAJOR, _PER_MINOR = 48, 6  # points drawn near each major and each minor anchor
 _BORDERS = 2048  # points across borders, which keeps their cost linear in the digits
 _WHOLE = 0.25  # the chance that a box of independent sides spans a given axis
 
@@ -67,7 +67,7 @@ class ImportanceSampler:
 
     def __init__(self, sampler: Sampler, generator: np.random.Generator) -> None:
         self.sampler, self.generator = sampler, generator
-        self.single = max(math.exp(-math.log(sampler.total) / 2), LIGHTEST)  # one point's weight
+        self.single = max(math.exp(-math.log(sampler.total) / 2), MIN_WEIGHT)  # one point's weight
         sizes = sampler.sizes.tolist()
         self.bits = _bit_lengths(sampler.sizes)
         self.levels = int(self.bits.max()) + 1
@@ -93,7 +93,7 @@ class ImportanceSampler:
         """Fresh samples: uniform ones, many near each `major` anchor, a few near each `minor`."""
         sizes, generator = self.sampler.sizes, self.generator
         anchors = np.concatenate([major, minor])
-        counts = np.repeat([_THOROUGH, _BRIEF], [len(major), len(minor)])
+        counts = np.repeat([_PER_MAJOR, _PER_MINOR], [len(major), len(minor)])
         centres, count = anchors.repeat(counts, 0), counts.sum()
         levels = generator.integers(self.levels, size=(count, len(sizes)))
         # Half the boxes are cubes, for peaks; the others have independent sides, for ridges.
@@ -103,9 +103,9 @@ class ImportanceSampler:
         near = (centres - sides // 2 + _below(sides, generator)) % sizes
         points = np.concatenate([uniform(sizes, UNIFORM, generator), near])
         density = np.logaddexp2(self._density(points, anchors, counts), math.log2(UNIFORM))
-        return Samples.at(self.sampler, points, np.maximum(np.exp2(-density / 2), LIGHTEST))
+        return Samples.at(self.sampler, points, np.maximum(np.exp2(-density / 2), MIN_WEIGHT))
 
-    def zoomed(self, starts: Array, floor: float) -> Samples:
+    def locate_jumps(self, starts: Array, floor: float) -> Samples:
         """Five points near each of `starts`: adjacent ones at a jump or a kink, if there is one.
 
         Each search runs along one axis from a random scale, and keeps the half whose second
@@ -139,7 +139,7 @@ class ImportanceSampler:
     def across(self, starts: Array) -> Samples:
         """Points just beyond both ends of each block of digits that holds one of `starts`.
 
-        A train treats the two sides of such a border apart, so it may lack a peak's far foot.
+        A train fits the two sides of such a border separately, so it may miss a peak's tail there.
         """
         found = [starts[:0]]
         for k, axis in enumerate(self.sampler.layout.axes):

@@ -25,25 +25,25 @@ from ..tt.rounding import round_train
 from ..tt.scaling import balance
 from ..tt.site_order import to_sites
 from ..tt.train import Train
-from .climb import climb, scout
-from .importance import LIGHTEST, UNIFORM, ImportanceSampler, Samples
+from .climb import climb, multistart_search
+from .importance import MIN_WEIGHT, UNIFORM, ImportanceSampler, Samples
 from .leverage import leverage_samples
-from .row_basis import Cut
+from .row_basis import QRCutoff
 from .sampler import CoordinateSampler, Sampler
-from .sweep import Sweep, cross_sweep
+from .sweep import CrossSweep, cross_sweep
 
 _SMALL = 2**12  # up to this size, reading every point takes fewer calls than sweeping
 _MEDIUM = 2**26  # and up to this one all are read once sweeps have cost nearly as much
-_SLACK = 10  # times tol, for the error at one of the caller's pivots
-_AIM = 0.5  # of tol, for the interpolation; the rest is left for rounding and for sampling error
+_SLACK = 10  # the error at one of the caller's pivots may be this many times tol
+_TOL_SHARE = 0.5  # the interpolation gets this; the rest is for rounding and sampling error
 _SWEEPS = 40  # a backstop: sweeps end when they pass their test or stop improving
-_ZOOMS = (32, 128, 256, 1024)  # searches for jumps, in the first tests and in all later ones
-_EFFORTS = {1: 16, 2: 128}  # of the wider searches for hints, by the test that brings them
-_PATIENCE = 4  # sweeps that improve nothing
-_USELESS = 0.1  # an error at which a result is not worth returning
-_ANCHORS = 128  # of the caller's pivots, in one survey
-_FAINT = 1e-6  # of the largest sample; where most are fainter, f is made of peaks
-_OUTLIER = 100  # times the usual error, at a sample that may lie on the foot of a missed peak
+_JUMP_SEARCHES = (32, 128, 256, 1024)  # in each test; the last number holds from then on
+_EFFORTS = {1: 16, 2: 128}  # the effort of a wider search for hints, by the test's number
+_PATIENCE = 4  # stop after this many sweeps in a row without improvement
+_MAX_NOISE = 0.1  # noise above this share of f's typical size means that f does not compress
+_ANCHORS = 128  # at most this many of the caller's pivots have points sampled around them
+_PEAKED_RATIO = 1e-6  # if the median sample over the largest is below this, search for peaks
+_OUTLIER = 100  # a sample with this many times the usual error may lie near a missed peak
 
 
 def cross_interpolate(
@@ -59,13 +59,13 @@ def interpolate(
 ) -> tuple[Train, Truncation]:
     """A train for `sampler`, and what was asked of it.
 
-    An array of up to `small` points is read whole. With `blank`, zeros alone are no surprise.
+    An array of up to `small` points is read whole. With `blank`, all-zero samples do not warn.
     """
     Truncation.of(tol, max_rank, torch.float64)  # refuse bad arguments before f is called
     layout = sampler.layout
     columns = as_points([] if pivots is None else pivots, layout, f"{sampler.what}: pivots")
     given = np.array(columns, sampler.integers).reshape(len(layout.axes), -1 if columns else 0).T
-    search = _Search(sampler, given, tol, max_rank) if sampler.total > small else None
+    search = _CrossSearch(sampler, given, tol, max_rank) if sampler.total > small else None
     if search is None or (found := search.converged()) is None:
         return _from_every_point(sampler, given, tol, max_rank)
     if search.blank and not blank:
@@ -110,7 +110,7 @@ def _norm(values: Array) -> float:
     return float(scipy.linalg.norm(values, check_finite=False))
 
 
-class _Search:
+class _CrossSearch:
     """Sweeps until fresh samples agree. The worst samples of each test steer the next sweep."""
 
     def __init__(self, sampler: Sampler, pivots: Array, tol: Any, max_rank: Any) -> None:
@@ -118,13 +118,13 @@ class _Search:
         self.survey = ImportanceSampler(sampler, self.generator)
         self.pivots, self.efforts = pivots, dict(_EFFORTS)
         self.landmarks = np.stack([0 * sampler.sizes, sampler.sizes // 2])
-        self.hints = self._guards(sampler.hints(1, self.generator))
+        self.hints = self._single_points(sampler.hints(1, self.generator))
         first = self.survey.around(self._anchors(), self._some_hints())
         heights = np.abs(first.join(self.hints).values)
-        if np.median(heights[:UNIFORM]) <= _FAINT * heights.max():
-            tops = scout(sampler, self.generator)
+        if np.median(heights[:UNIFORM]) <= _PEAKED_RATIO * heights.max():
+            tops = multistart_search(sampler, self.generator)
             self.landmarks = np.concatenate([self.landmarks, tops])
-            self.hints = self.hints.join(self._guards(tops))
+            self.hints = self.hints.join(self._single_points(tops))
             first = self.survey.around(self._anchors(), self._some_hints())
         self.blank = True  # whether f has been zero at all samples but the pivots
         first = first.join(self.hints)
@@ -149,8 +149,8 @@ class _Search:
     def _some_hints(self) -> Array:
         return self.generator.permutation(self.hints.points)[:32]
 
-    def _guards(self, points: Array) -> Samples:
-        """Samples that stand for no point but their own."""
+    def _single_points(self, points: Array) -> Samples:
+        """Samples at `points`, each with the weight of a single point of the array."""
         return Samples.at(self.sampler, points, np.full(len(points), self.survey.single))
 
     def _note(self, samples: Samples) -> None:
@@ -165,36 +165,35 @@ class _Search:
         near = near[borders[near] > max(usual, self.goal.tol * self.size)]
         return np.concatenate([far[uniform[far] > usual], offset + near])
 
-    def _climbed(self, sweep: Sweep, starts: Array) -> Samples:
+    def _climbed(self, sweep: CrossSweep, starts: Array) -> Samples:
         """Samples at and around the greatest errors that `starts` lead to."""
 
         def error(points: Array) -> Array:
             return np.asarray(np.abs(sweep.at(self.sampler.digits(points)) - self.sampler(points)))
 
         tops = climb(error, starts, self.sampler.sizes)
-        return self._guards(tops).join(self.survey.around(tops, tops[:0]))
+        return self._single_points(tops).join(self.survey.around(tops, tops[:0]))
 
     def _pinned(self) -> Samples:
         """The caller's pivots, weighted so that each is met to `tol`, however little it weighs."""
         size = self.size or float(np.abs(self.given.values).max(initial=0)) or 1.0
         weights = size / np.maximum(np.abs(self.given.values), size)
-        return self.given._replace(weights=np.maximum(weights, LIGHTEST))
+        return self.given._replace(weights=np.maximum(weights, MIN_WEIGHT))
 
-    def _tested(self, sweep: Sweep, number: int) -> float:
+    def _tested(self, sweep: CrossSweep, number: int) -> float:
         """The error of `sweep`; this also chooses the points that the next one must reproduce.
 
         A function that has failed tests is likelier to hide more, so later tests are harder.
         """
-        zooms = _ZOOMS[min(number, len(_ZOOMS) - 1)]
+        zooms = _JUMP_SEARCHES[min(number, len(_JUMP_SEARCHES) - 1)]
         marks = self.sampler.points(leverage_samples(sweep.train, max(zooms, 64), self.generator))
-        if (effort := self.efforts.pop(number, 0)) and len(
-            more := self.sampler.hints(effort, self.generator)
-        ):
-            self.hints = self.hints.join(self._guards(more))
+        effort = self.efforts.pop(number, 0)
+        if effort and len(more := self.sampler.hints(effort, self.generator)):
+            self.hints = self.hints.join(self._single_points(more))
         if len(self.hints.points):
             marks = np.concatenate([marks, self._some_hints()])
         floor = max(self.goal.tol / 8, 8 * torch.finfo(self.sampler.dtype).eps) * self.size
-        guards = self.survey.zoomed(self.generator.permutation(marks)[:zooms], floor)
+        guards = self.survey.locate_jumps(self.generator.permutation(marks)[:zooms], floor)
         marks = np.concatenate([self.generator.permutation(marks)[:48], guards.points[2::5][:128]])
         fresh = self.survey.around(self._anchors(self.held.points[-4:]), marks)
         borders = self.survey.across(np.concatenate([marks[:2], self.tops]))
@@ -217,18 +216,18 @@ class _Search:
         self.known = self.known.join(samples.take(worst[worst < new]))
         return missed / self.size if self.size else float(missed > 0)
 
-    def converged(self) -> tuple[Sweep, float] | None:
+    def converged(self) -> tuple[CrossSweep, float] | None:
         """The best sweep and its error, or None if it is better to read every point."""
         goal, limit = self.goal, settings.rank_limit
-        aim = max(_AIM * goal.tol, 8 * torch.finfo(self.sampler.dtype).eps)
+        aim = max(_TOL_SHARE * goal.tol, 8 * torch.finfo(self.sampler.dtype).eps)
         share = aim / 8 / math.sqrt(len(self.sampler.steps))
         # Interpolating beyond max_rank lets the final rounding choose the best directions.
         cap = min(limit, 2 * goal.max_rank + 4) if goal.max_rank else limit
         strict = not goal.max_rank or goal.max_rank > limit
-        sweep: Sweep | None = None
-        best, least, idle, widest = Sweep(False), math.inf, 0, 0
+        sweep: CrossSweep | None = None
+        best, least, idle, widest = CrossSweep(False), math.inf, 0, 0
         for number in range(_SWEEPS):
-            cut = Cut(share * self.size, self.noise, cap, strict)
+            cut = QRCutoff(share * self.size, self.noise, cap, strict)
             held = self.held.join(self._pinned())
             found = cross_sweep(self.sampler, sweep, held, cut, self.generator)
             if found.rest and strict:
@@ -249,7 +248,7 @@ class _Search:
             self.capped |= bool(sweep.rest)
             if error <= aim or idle >= (1 if sweep.rest or self.noise else _PATIENCE):
                 break
-            if 0 < 3 * sweep.rest < error * self.size:  # it has followed noise, and magnified it
+            if 0 < 3 * sweep.rest < error * self.size:  # the sweep has fitted noise
                 self.noise = 1.5 * sweep.rest
             elif not growing:
                 share /= 3
@@ -263,7 +262,7 @@ class _Search:
     def _past_limit(self, rest: float) -> None:
         """Treat what the limit on ranks leaves over as noise, unless that is much of `f`."""
         self.noise, limit = max(1.5 * rest, 4 * self.noise), settings.rank_limit
-        if self.noise > _USELESS * self.size:
+        if self.noise > _MAX_NOISE * self.size:
             what = ": f does not compress in this layout, and needs a rank of {} or more"
             cure = "Try another layout, pass max_rank"
             check_limit("rank_limit", limit + 1, self.sampler.what + what, cure)
@@ -272,7 +271,7 @@ class _Search:
             "Raise tol or qtt.settings.rank_limit, or compute f more precisely"
         )
 
-    def finished(self, sweep: Sweep, error: float) -> Train:
+    def finished(self, sweep: CrossSweep, error: float) -> Train:
         """The train, at the least ranks that keep both the tolerance and the caller's pivots."""
         if not math.isfinite(error):
             raise InputError(
@@ -304,6 +303,5 @@ class _Search:
             cut, error = math.hypot(cut, error), 0.0
         precision = torch.finfo(dtype).eps / 2 * math.sqrt(len(cores)) if self.size else 0.0
         cause = self.cause if error > 100 * torch.finfo(dtype).eps else ""
-        return Train(result.cores, Error(cut, math.hypot(error, precision), capped, cause)).to(
-            dtype
-        )
+        total = Error(cut, math.hypot(error, precision), capped, cause)
+        return Train(result.cores, total).to(dtype)

@@ -7,7 +7,7 @@ import numpy as np
 from ..backend.arrays import Array
 from ..backend.pivoted import lapack
 
-_TAIL = 16  # points, on which a smooth background leaves room for a needle's direction
+_TAIL = 16  # on fewer points, a needle (a one-point spike) cannot be told from its background
 
 
 def leverage_samples(cores: list[Array], count: int, generator: np.random.Generator) -> Array:

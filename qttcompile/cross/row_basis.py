@@ -9,10 +9,10 @@ from ..backend.arrays import Array
 from ..backend.pivoted import PivotedQR
 from ..tt.compress.svd import tail_weights
 
-_MARGIN = 64  # how far below the cut the extra pivots may go
+_MARGIN = 64  # extra pivots stop once the dropped norm is this far below the allowed error
 
 
-class Cut(NamedTuple):
+class QRCutoff(NamedTuple):
     """Where to stop taking pivots."""
 
     error: float  # the weighted norm that may be dropped
@@ -24,7 +24,9 @@ class Cut(NamedTuple):
 class RowBasis:
     """From `values` as `(columns, rows)`, weights for both, and the values' precision `eps`."""
 
-    def __init__(self, values: Array, rows: Array, columns: Array, cut: Cut, eps: float) -> None:
+    def __init__(
+        self, values: Array, rows: Array, columns: Array, cut: QRCutoff, eps: float
+    ) -> None:
         matrix = values * columns[:, None] * rows
         self.rows, self.columns = rows, columns
         self.scale = max(float(np.abs(matrix).max()), np.finfo(np.float64).tiny)

@@ -15,7 +15,7 @@ from ..backend.inputs import as_tensor
 from ..common.errors import InputError, InputTypeError, warn_accuracy
 from ..ir.masks import has_padding
 from .environments import Environments
-from .grid import Grid
+from .grid import SiteIndexer
 
 BATCH = 2**20  # points in one call, which bounds the memory that f itself takes
 READABLE = 2**22  # points up to which a table of all the values costs next to nothing
@@ -29,7 +29,7 @@ class Side(NamedTuple):
     vectors: Array
 
 
-class Sampler(Grid):
+class Sampler(SiteIndexer):
     """Calls `f` with checked results, in double precision, and knows that the padding is zero."""
 
     discount = 4  # a sweep's own work makes its points this much dearer than those read in bulk

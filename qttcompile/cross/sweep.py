@@ -21,21 +21,21 @@ from ..backend.arrays import Array
 from ..common.progress import progress
 from ..common.settings import check_memory
 from .environments import advance
-from .importance import LIGHTEST, Samples, uniform
-from .row_basis import Cut, RowBasis
+from .importance import MIN_WEIGHT, Samples, uniform
+from .row_basis import QRCutoff, RowBasis
 from .sampler import Sampler, Side
 
 _EDGE = 0.2  # the weight of the first and last columns, between which any single jump lies
 
 
 @dataclass
-class Sweep:
+class CrossSweep:
     """What a sweep found. Its lists run in the direction of the sweep."""
 
     backward: bool
     cores: list[Array] = field(default_factory=list)
     sides: list[Side] = field(default_factory=list)
-    rest: float = 0.0  # where the cap on ranks has cut, the size of what it left of each value
+    rest: float = 0.0  # if the cap on ranks was reached, the typical error that it left in a value
 
     @property
     def train(self) -> list[Array]:
@@ -124,16 +124,16 @@ def _join(*sides: Side) -> Side:
 
 def cross_sweep(
     sampler: Sampler,
-    previous: Sweep | None,
+    previous: CrossSweep | None,
     held: Samples,
-    cut: Cut,
+    cut: QRCutoff,
     generator: np.random.Generator,
-) -> Sweep:
+) -> CrossSweep:
     """A sweep against the direction of `previous`, which reproduces the points `held`.
 
     Under a strict cut it ends, unfinished, at the first bond that needs more than the cap.
     """
-    sweep = Sweep(previous is not None and not previous.backward)
+    sweep = CrossSweep(previous is not None and not previous.backward)
     way = -1 if sweep.backward else 1
     columns = _Columns(sampler, way, generator)
     steps, digits = columns.steps, held.digits[:, ::way]
@@ -145,7 +145,7 @@ def cross_sweep(
     paths = held.weights[:, None]  # those functions at the held points, times the points' weights
     for k in progress(range(len(steps) - 1), sampler.what):
         d, reach = len(steps[k]), np.abs(paths)
-        shares = np.sqrt(np.abs(gram.diagonal()) / d) + LIGHTEST
+        shares = np.sqrt(np.abs(gram.diagonal()) / d) + MIN_WEIGHT
         scales = np.maximum(shares, reach.max(0, initial=0))
         vectors = columns.environments.extend(vectors, k, d)
         rows = Side(_extend(kept, steps[k]), scales.repeat(d), vectors)
@@ -181,7 +181,7 @@ def _enough(rank: int) -> int:
 
 
 def _sample_basis(
-    rows: Side, fixed: Side, earlier: Side, columns: _Columns, site: int, count: int, cut: Cut
+    rows: Side, fixed: Side, earlier: Side, columns: _Columns, site: int, count: int, cut: QRCutoff
 ) -> RowBasis:
     """The basis for `rows`, from `count` random columns or more."""
     sampler = columns.sampler

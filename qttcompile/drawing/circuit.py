@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..gates.gate import Circuit, Combination, Gate, Power, Scale
 from ..gates.predicates import Controlled
 from .canvas import Canvas, shorten
-from .wires import Column, Wires
+from .wires import Column, WireDiagram
 
 _COLUMNS = 36  # more would not fit a page, and are folded
 
@@ -30,7 +30,7 @@ def draw_circuit(canvas: Canvas, circuit: Gate) -> str:
         wires = sorted(row[name] for name in item.names) if item.names else range(len(names))
         notes = tuple(shorten(item.notes, 4))
         columns.append(Column(item.label, () if item.mark else wires, len(names), notes))
-    Wires(names, (), columns, _COLUMNS).draw(canvas)
+    WireDiagram(names, (), columns, _COLUMNS).draw(canvas)
     return "Circuit"
 
 

@@ -10,7 +10,7 @@ from ..ir.steps.branches import Branches
 from ..ir.steps.trainable import TrainableMPO
 from ..runtime.program import Program, executable_of
 from .canvas import AMBER, BLUE, GREEN, Canvas, clip, shorten, sizes_text
-from .wires import Column, Wires
+from .wires import Column, WireDiagram
 
 _COLUMNS = 15  # more would not fit a page, and are folded
 
@@ -19,7 +19,7 @@ def draw_program(canvas: Canvas, program: Program) -> str:
     """Draw the scheduled steps, each above the gates that it came from, and return the title."""
     starts, ends = _sites(program.in_layout), _sites(program.out_layout)
     columns = list(_columns(executable_of(program).steps))
-    Wires(starts, ends, columns, _COLUMNS).draw(canvas)
+    WireDiagram(starts, ends, columns, _COLUMNS).draw(canvas)
     sizes = " → ".join(
         sizes_text(axis_sizes(end)) for end in (program.in_layout, program.out_layout)
     )

@@ -19,7 +19,7 @@ class Column(NamedTuple):
     fill: str = BLUE
 
 
-class Wires:
+class WireDiagram:
     """Wires named `starts` on the left and `ends` on the right, with `columns` between."""
 
     def __init__(

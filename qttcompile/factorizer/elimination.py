@@ -9,24 +9,26 @@ from numpy.typing import NDArray
 from scipy.linalg import qr
 from scipy.sparse import csr_array
 
-Number = int | Fraction
-Row = tuple[tuple[int, Number], ...]  # sparse: (column, entry), by rising column
-Spanned = tuple[list[Row], dict[Row, Row]]  # a basis, and other rows as combinations of it
+Rational = int | Fraction
+SparseRow = tuple[tuple[int, Rational], ...]  # (column, entry), by rising column
+Spanned = tuple[list[SparseRow], dict[SparseRow, SparseRow]]  # a basis, and rows in terms of it
 
 _DENOMINATOR = 64  # clearing larger ones would make the entries too large to add accurately
-_EXCHANGES = 16  # of basis rows to shrink denominators; each costs an elimination
-_GRAM = 4096  # rows; a Gram matrix of more would take over 128 MB
+_EXCHANGES = 16  # the most basis rows replaced to shrink denominators; each costs an elimination
+_MAX_GRAM_ROWS = 4096  # a larger Gram matrix would take over 128 MB
 
 
 class _Fractional(Exception):
     """The elimination has left the integers."""
 
 
-def basis_of(rows: Sequence[Row], minimal: bool, limit: int) -> tuple[list[Row], tuple[Row, ...]]:
+def basis_of(
+    rows: Sequence[SparseRow], minimal: bool, limit: int
+) -> tuple[list[SparseRow], tuple[SparseRow, ...]]:
     """Independent rows that span `rows`, and each of `rows` as a combination of them.
 
-    Without `minimal` only empty and equal rows go, so every combination is one row or none. So it
-    is, too, where the rank turns out to be past `limit`.
+    Without `minimal` only empty and equal rows go, so every combination is one row or none. The
+    same holds if the rank turns out to exceed `limit`.
     """
     # Sparse rows first, so that the others tend to be plain sums of them.
     distinct = sorted(filter(None, dict.fromkeys(rows)), key=len)
@@ -40,16 +42,16 @@ def basis_of(rows: Sequence[Row], minimal: bool, limit: int) -> tuple[list[Row],
     return basis, tuple([known[row] if row else () for row in rows])
 
 
-def _as_basis(rows: list[Row]) -> Spanned:
+def _as_basis(rows: list[SparseRow]) -> Spanned:
     return rows, {row: ((k, 1),) for k, row in enumerate(rows)}
 
 
-def _eliminate(rows: list[Row], limit: int, fractions: bool) -> Spanned:
+def _eliminate(rows: list[SparseRow], limit: int, fractions: bool) -> Spanned:
     """The first independent ones of `rows` as the basis."""
-    basis: list[Row] = []
-    known: dict[Row, Row] = {}
+    basis: list[SparseRow] = []
+    known: dict[SparseRow, SparseRow] = {}
     # Each leading column's reduced row, and that row as a combination of the basis.
-    echelon: dict[int, tuple[Row, Row]] = {}
+    echelon: dict[int, tuple[SparseRow, SparseRow]] = {}
     for row in rows:
         rest, used = _reduce(row, echelon, fractions) if row[0][0] in echelon else (row, ())
         if not rest:
@@ -63,13 +65,15 @@ def _eliminate(rows: list[Row], limit: int, fractions: bool) -> Spanned:
     return basis, known
 
 
-def _reduce(row: Row, echelon: dict[int, tuple[Row, Row]], fractions: bool) -> tuple[Row, Row]:
+def _reduce(
+    row: SparseRow, echelon: dict[int, tuple[SparseRow, SparseRow]], fractions: bool
+) -> tuple[SparseRow, SparseRow]:
     """Split `row` into a remainder with a new leading column, and a combination of the basis."""
     rest = dict(row)
-    used: dict[int, Number] = {}
+    used: dict[int, Rational] = {}
     while rest and (lead := min(rest)) in echelon:
         pivot, combination = echelon[lead]
-        factor: Number = rest[lead] // pivot[0][1]
+        factor: Rational = rest[lead] // pivot[0][1]
         if factor * pivot[0][1] != rest[lead]:
             if not fractions:
                 raise _Fractional
@@ -79,16 +83,16 @@ def _reduce(row: Row, echelon: dict[int, tuple[Row, Row]], fractions: bool) -> t
     return tuple(sorted(rest.items())), tuple(sorted(used.items()))
 
 
-def _guess_basis(rows: list[Row], limit: int) -> Spanned | None:
+def _guess_basis(rows: list[SparseRow], limit: int) -> Spanned | None:
     """A basis found in floats and proved exactly, since fractions are slow on unstructured rows."""
-    columns: dict[int, list[tuple[int, Number]]] = defaultdict(list)
+    columns: dict[int, list[tuple[int, Rational]]] = defaultdict(list)
     for k, row in enumerate(rows):
         for column, entry in row:
             columns[column].append((k, entry))
-    # The shorter side has the fewer dependencies, and the simpler.
+    # Work on the rows or the columns, whichever are fewer: they have fewer, simpler dependencies.
     names, wide = sorted(columns), len(rows) <= len(columns)
     lines = rows if wide else [tuple(columns[name]) for name in names]
-    if len(lines) > _GRAM:
+    if len(lines) > _MAX_GRAM_ROWS:
         return None
     down, across, values = zip(*[(k, c, float(x)) for k, line in enumerate(lines) for c, x in line])
     matrix = csr_array((values, (down, across)))
@@ -110,19 +114,19 @@ def _guess_basis(rows: list[Row], limit: int) -> Spanned | None:
     return basis, {row: tuple([(place[c], x) for c, x in row if c in place]) for row in rows}
 
 
-def _sparse(whole: NDArray[np.float64]) -> Row:
+def _sparse(whole: NDArray[np.float64]) -> SparseRow:
     return tuple([(k, int(whole[k])) for k in np.flatnonzero(whole).tolist()])
 
 
-def _combined(basis: list[Row], combination: Iterable[tuple[int, Number]]) -> Row:
-    total: dict[int, Number] = {}
+def _combined(basis: list[SparseRow], combination: Iterable[tuple[int, Rational]]) -> SparseRow:
+    total: dict[int, Rational] = {}
     for k, factor in combination:
         _add_to(total, basis[k], factor)
     return tuple(sorted(total.items()))
 
 
-def _integral(rows: list[Row], limit: int) -> Spanned:
-    """A basis with whole combinations if one is near, since floats hold those exactly."""
+def _integral(rows: list[SparseRow], limit: int) -> Spanned:
+    """A basis with integer combinations, which floats hold exactly, if a few exchanges find one."""
     basis, known = _eliminate(rows, limit, fractions=True)
     for _ in range(_EXCHANGES):
         largest, row = max((c.denominator, row) for row in rows for _, c in known[row])
@@ -135,7 +139,7 @@ def _integral(rows: list[Row], limit: int) -> Spanned:
     return basis, known
 
 
-def _add_to(total: dict[int, Number], row: Row, factor: Number) -> None:
+def _add_to(total: dict[int, Rational], row: SparseRow, factor: Rational) -> None:
     """Add `factor` times `row` to `total`, which keeps no zeros."""
     for column, entry in row:
         value = total.get(column, 0) + factor * entry

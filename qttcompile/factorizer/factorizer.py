@@ -16,23 +16,23 @@ from ..axes.axis import Axis, Digit, is_padded
 from ..common.repeats import map_distinct
 from ..common.settings import check_limit
 from .automaton import Automaton, Moves, check_moves
-from .elimination import Row, basis_of
+from .elimination import SparseRow, basis_of
 from .formula import Bound
 from .minors import rank_at_least
 from .predicate import Predicate, all_of, index
 from .reach import letters
 
 Sites = Sequence[Sequence[Digit]]
-SLACK = 16  # states beyond the rank limit, since the backward pass may yet merge them
-# Limits for which a submatrix is tried first; for others it gains nothing or is too large.
-_TESTED = range(128, 4097)
-_AHEAD = 3  # sites, by when the rank has mostly caught up with the number of states
+SLACK = 16  # states may exceed the rank limit by this factor, since the backward pass merges some
+# Rank limits that are first tested on a submatrix. Lower ones gain nothing; higher are too large.
+_SUBMATRIX_LIMITS = range(128, 4097)
+_LOOKAHEAD = 3  # this many sites later, the rank has mostly caught up with the number of states
 
 
 class Sparse(NamedTuple):
     """A core, as rows over the columns `value * right + next`."""
 
-    rows: list[Row]
+    rows: list[SparseRow]
     shape: tuple[int, int, int]  # (left, d, right)
 
 
@@ -64,7 +64,7 @@ def _forward(
     spelled = [letters(site, bound.bases) for site in sites]
     automaton = Automaton(bound, [[letter for word in spelled for letter in word]])
     layer, shapes, read = automaton.start, automaton.shapes[0], 0
-    tables, dims, tested = [], [], limit not in _TESTED
+    tables, dims, tested = [], [], limit not in _SUBMATRIX_LIMITS
     for bond, word in enumerate(spelled):
         table: Moves = []
         dim, first, end = 1, read, read + len(word)
@@ -89,7 +89,7 @@ def _forward(
 
 def _proven_overflow(bound: Bound, sites: Sites, crowded: int, limit: int) -> Overflow | None:
     """Look a little past the first bond with too many states, and in the middle of the train."""
-    for bond in dict.fromkeys([min(crowded + _AHEAD, len(sites) - 2), len(sites) // 2 - 1]):
+    for bond in dict.fromkeys([min(crowded + _LOOKAHEAD, len(sites) - 2), len(sites) // 2 - 1]):
         left, right = (
             [d for s in part for d in s] for part in (sites[: bond + 1], sites[bond + 1 :])
         )
@@ -115,10 +115,10 @@ def sparse_cores(
     if isinstance(automaton := _forward(bound, sites, limit), Overflow):
         return automaton
     (tables, dims, accepting), cores, rank = automaton, [], 1
-    combinations: tuple[Row, ...] = (((0, 1),),) * accepting
-    # Where moves repeat they are one object, and so are equal combinations, so ids can be keys.
+    combinations: tuple[SparseRow, ...] = (((0, 1),),) * accepting
+    # Repeated move tables share one object, as do equal combinations, so their ids can be keys.
     shared = {combinations: combinations}
-    done: dict[tuple[int, int], tuple[Sparse, tuple[Row, ...]]] = {}
+    done: dict[tuple[int, int], tuple[Sparse, tuple[SparseRow, ...]]] = {}
     for bond in reversed(range(len(sites))):
         key = id(tables[bond]), id(combinations)
         if key not in done:

@@ -19,38 +19,38 @@ _REGISTER = 4096  # the largest modulus whose residues may all be tracked
 _CASES = 256  # the most quotients that a remainder is split into
 
 
-class Sum(NamedTuple):
+class DigitSum(NamedTuple):
     """A constant, multiples of digits, and multiples of remainders of other sums."""
 
     constant: int
     digits: tuple[tuple[Digit, int], ...]
-    remainders: tuple[tuple[int, "Sum", int], ...] = ()  # (coefficient, inner, modulus)
+    remainders: tuple[tuple[int, "DigitSum", int], ...] = ()  # (coefficient, inner, modulus)
 
-    def plus(self, other: "Sum", factor: int) -> "Sum":
+    def plus(self, other: "DigitSum", factor: int) -> "DigitSum":
         """This sum plus `factor` times one that has no remainders."""
         digits = dict(self.digits)
         for digit, c in other.digits:
             digits[digit] = digits.get(digit, 0) + factor * c
         kept = tuple([item for item in digits.items() if item[1]])
-        return Sum(self.constant + factor * other.constant, kept, self.remainders)
+        return DigitSum(self.constant + factor * other.constant, kept, self.remainders)
 
-    def moved(self, amount: int) -> "Sum":
+    def moved(self, amount: int) -> "DigitSum":
         """This sum plus a constant."""
-        return Sum(self.constant + amount, self.digits, self.remainders)
+        return DigitSum(self.constant + amount, self.digits, self.remainders)
 
-    def reduced(self, modulus: int) -> "Sum":
+    def reduced(self, modulus: int) -> "DigitSum":
         """A congruent sum whose digits have the least coefficients."""
         digits = [(digit, _least(c, modulus)) for digit, c in self.digits if c % modulus]
         return self._replace(digits=tuple(digits))
 
 
-_ZERO = Sum(0, ())
+_ZERO = DigitSum(0, ())
 
 
 class Comparison(NamedTuple):
     """`total == 0`, or `total <= 0`; with a modulus, `total % modulus == 0`."""
 
-    total: Sum
+    total: DigitSum
     equality: bool
     modulus: int = 0
 
@@ -124,7 +124,7 @@ class Bound:
     def _atom(self, atom: Comparison | Table) -> int:
         return self.atoms.setdefault(atom, len(self.atoms))
 
-    def _sum(self, form: Form, modulus: int = 0) -> Sum:
+    def _sum(self, form: Form, modulus: int = 0) -> DigitSum:
         """`form` over digits; inside a remainder, coefficients shrink where that keeps the gcds."""
         digits: dict[Digit, int] = {}
         remainders = []
@@ -143,20 +143,20 @@ class Bound:
                         share = _least(share, modulus)
                     digits[digit] = digits.get(digit, 0) + share
         kept = tuple([item for item in digits.items() if item[1] and self.bases[item[0]] > 1])
-        return Sum(form.constant, kept, tuple([r for r in remainders if r[0] and r[2] > 1]))
+        return DigitSum(form.constant, kept, tuple([r for r in remainders if r[0] and r[2] > 1]))
 
-    def _span(self, total: Sum) -> tuple[int, int]:
+    def _span(self, total: DigitSum) -> tuple[int, int]:
         ends = [c * (self.bases[d] - 1) for d, c in total.digits]
         ends += [c * (modulus - 1) for c, _, modulus in total.remainders]
         low = sum([end for end in ends if end < 0])
         return total.constant + low, total.constant + sum(ends) - low
 
-    def _quotients(self, inner: Sum, modulus: int) -> tuple[int, int]:
+    def _quotients(self, inner: DigitSum, modulus: int) -> tuple[int, int]:
         """The least quotient of `inner` by `modulus`, and how many there may be."""
         low, high = self._span(inner)
         return low // modulus, high // modulus - low // modulus + 1
 
-    def _compare(self, total: Sum, equality: bool, cases: int = 1) -> Formula:
+    def _compare(self, total: DigitSum, equality: bool, cases: int = 1) -> Formula:
         """An atom, or for a remainder that wraps only a few times, one case for each quotient."""
         low, high = self._span(total)
         if low > 0 or (equality and high < 0):
@@ -166,7 +166,7 @@ class Bound:
         if equality and len(total.remainders) == 1:
             c, inner, modulus = total.remainders[0]
             if abs(c) == 1 and not inner.remainders:
-                value = _ZERO.plus(Sum(total.constant, total.digits), -c)
+                value = _ZERO.plus(DigitSum(total.constant, total.digits), -c)
                 return self._congruence(inner, modulus, value)
         split = self._split(total, cases)
         if split is None:
@@ -181,12 +181,12 @@ class Bound:
             ],
         )
 
-    def _residue(self, value: Sum, modulus: int) -> list[Formula]:
+    def _residue(self, value: DigitSum, modulus: int) -> list[Formula]:
         """The conditions for `0 <= value < modulus`."""
         ends = _ZERO.plus(value, -1), value.moved(1 - modulus)
         return [self._compare(end, False) for end in ends]
 
-    def _congruence(self, inner: Sum, modulus: int, value: Sum) -> Formula:
+    def _congruence(self, inner: DigitSum, modulus: int, value: DigitSum) -> Formula:
         """`inner % modulus == value`."""
         quotient, wraps = self._quotients(inner, modulus)
         gap = inner.plus(value, -1) if value.digits else inner.moved(-value.constant)
@@ -199,7 +199,9 @@ class Bound:
         )
         return join("&", [holds, *self._residue(value, modulus)])
 
-    def _split(self, total: Sum, cases: int) -> tuple[int, list[tuple[Sum, Sum]]] | None:
+    def _split(
+        self, total: DigitSum, cases: int
+    ) -> tuple[int, list[tuple[DigitSum, DigitSum]]] | None:
         """A remainder worth splitting: its modulus, and its value and `total` for each quotient."""
         for k, (c, inner, modulus) in enumerate(total.remainders):
             others = total._replace(remainders=total.remainders[:k] + total.remainders[k + 1 :])
@@ -213,10 +215,10 @@ class Bound:
                 ]
         return None
 
-    def _unwrapped(self, inner: Sum, modulus: int, cases: int) -> list[Sum]:
+    def _unwrapped(self, inner: DigitSum, modulus: int, cases: int) -> list[DigitSum]:
         """The sums that `inner % modulus` may equal; none if a register would be cheaper."""
         if not any(c % modulus for _, c in inner.digits):
-            return [Sum(inner.constant % modulus, ())]
+            return [DigitSum(inner.constant % modulus, ())]
         first, wraps = self._quotients(inner, modulus)
         if modulus <= _REGISTER:
             most = _CASES if 16 * wraps <= modulus or wraps <= 4 < modulus else 0

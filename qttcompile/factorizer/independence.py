@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 from ..axes.axis import Digit
-from .formula import Bound, Formula, Sum, Table, atoms_of, join, negate
+from .formula import Bound, DigitSum, Formula, Table, atoms_of, join, negate
 
 Group = tuple[Digit, ...]  # digits that stay together on a site
 Chains = Sequence[Sequence[Group]]
 
 
-def _digits(total: Sum) -> list[Digit]:
+def _digits(total: DigitSum) -> list[Digit]:
     nested = [digit for _, inner, _ in total.remainders for digit in _digits(inner)]
     return [digit for digit, _ in total.digits] + nested
 

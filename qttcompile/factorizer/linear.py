@@ -9,11 +9,11 @@ from collections.abc import Iterable
 from math import gcd
 
 from .formula import Comparison
-from .reach import NO, YES, Course, Cut, Reach, Reader, Refiner, Shape, blocks_of, snap, sums
+from .reach import NO, YES, Cut, Reach, Reader, ReadingOrder, Refiner, Shape, blocks_of, snap, sums
 
 # A residual r becomes `ratio * r + carry - shares . digits`, modulo `period` unless that is 0. It
 # stays open from `first` to `last`. `grid` is (unit, offset, gcd of the unread) unless that is 1.
-Step = tuple[int, int, tuple[int, ...], int, int, int, tuple[int, int, int] | None]
+Transition = tuple[int, int, tuple[int, ...], int, int, int, tuple[int, int, int] | None]
 
 _WRAPS = 64  # a congruence with more ways than this to hold is taken to be possible
 
@@ -21,16 +21,16 @@ _WRAPS = 64  # a congruence with more ways than this to hold is taken to be poss
 class Linear:
     """Follows a comparison that has no remainders in it."""
 
-    def __init__(self, atom: Comparison, course: Course) -> None:
+    def __init__(self, atom: Comparison, reading: ReadingOrder) -> None:
         self.target, self.equality, self.modulus = -atom.total.constant, atom.equality, atom.modulus
-        self.reach = Reach(atom.total.digits, course, atom.modulus)
+        self.reach = Reach(atom.total.digits, reading, atom.modulus)
         self.start = 0
         if self.modulus:
-            low = self.reach.frame((0,) * len(course.chains))[1]
+            low = self.reach.frame((0,) * len(reading.chains))[1]
             self.start = -((self.target % self.modulus - low) // self.modulus)
 
-    def step(self, chain: int, before: Cut, after: Cut) -> Step | None:
-        """All that matters about reading `chain`'s next letter; None if it has no effect."""
+    def step(self, chain: int, before: Cut, after: Cut) -> Transition | None:
+        """The effect of reading `chain`'s next letter, as a hashable value; None if it has none."""
         reach = self.reach
         shares = reach.shares[chain].get(before[chain])
         if shares is None:
@@ -49,8 +49,8 @@ class Linear:
         grid = None if grain == 1 else (unit, offset, grain)
         return coarse // unit, carry, tuple([c // unit for c in shares]), period, first, last, grid
 
-    def reader(self, step: Step, shape: Shape) -> Reader:
-        """What carries out `step`."""
+    def reader(self, step: Transition, shape: Shape) -> Reader:
+        """The function that applies `step` to a residual, for some values of the letter."""
         ratio, carry, shares, period, first, last, grid = step
         added, equality = sums(shares, shape), self.equality
         unit, offset, grain = grid or (1, 0, 1)
@@ -78,7 +78,7 @@ class Linear:
 
         return read
 
-    def candidates(self, step: Step, residual: int, base: int) -> Iterable[int]:
+    def candidates(self, step: Transition, residual: int, base: int) -> Iterable[int]:
         """Values of a lone digit, such that the atom has one answer between any two of them."""
         ratio, carry, (share,), period, first, last, grid = step
         top = ratio * residual + carry
@@ -101,7 +101,7 @@ class Linear:
         return found
 
     def refiner(self, cut: Cut) -> Refiner | None:
-        """A slower, sharper test for when residuals pile up."""
+        """A slower test that decides or merges more residuals, used when there are many."""
         unit, low, high, grain = self.reach.frame(cut)
         modulus = self.modulus if high - low >= self.modulus else 0
         if not unit or (modulus and high - low > _WRAPS * modulus * grain):

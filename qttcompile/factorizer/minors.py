@@ -11,15 +11,15 @@ from numpy.typing import NDArray
 from scipy.linalg.lapack import dpstrf
 
 from ..axes.axis import Digit
-from .formula import Bound, Comparison, Formula, Sum, atoms_of
+from .formula import Bound, Comparison, DigitSum, Formula, atoms_of
 
 Integers = NDArray[np.int64]
-_DRAWS = 4  # times the rows wanted, so that few of the distinct ones are missed
-_LARGEST = 2**20  # a base, a modulus or its factor, so that sums of their products fit int64
-_CLEAR = 1e-9  # of the Gram matrix's largest entry: a pivot far above its rounding error
+_DRAWS = 4  # points drawn for each row wanted, so that few distinct rows are missed
+_LARGEST = 2**20  # the largest base, modulus or factor for which sums of products fit int64
+_PIVOT_TOL = 1e-9  # relative to the Gram matrix's largest entry, and far above rounding error
 
 
-def _sums(total: Sum, modulus: int) -> Iterator[tuple[Sum, int]]:
+def _sums(total: DigitSum, modulus: int) -> Iterator[tuple[DigitSum, int]]:
     """`total` and the sums in its remainders, each with the modulus that it is read by."""
     yield total, modulus
     for _, inner, own in total.remainders:
@@ -27,7 +27,7 @@ def _sums(total: Sum, modulus: int) -> Iterator[tuple[Sum, int]]:
 
 
 def _halves(
-    total: Sum, modulus: int, sides: Sequence[dict[Digit, Integers]], count: int
+    total: DigitSum, modulus: int, sides: Sequence[dict[Digit, Integers]], count: int
 ) -> list[Integers]:
     """What each row and each column adds to `total`, as small numbers with the same effect."""
     terms = [(digit, c % modulus if modulus else c) for digit, c in total.digits]
@@ -67,7 +67,7 @@ def rank_at_least(bound: Bound, left: Sequence[Digit], right: Sequence[Digit], s
         for parts in zip(*halves.values())
     )
 
-    def value(total: Sum, modulus: int) -> Integers:
+    def value(total: DigitSum, modulus: int) -> Integers:
         first, second = halves[total, modulus]
         found = np.add.outer(first[rows], second[columns])
         for c, inner, own in total.remainders:
@@ -87,4 +87,4 @@ def rank_at_least(bound: Bound, left: Sequence[Digit], right: Sequence[Digit], s
 
     matrix = holds(bound.formula).astype(np.float32)  # which counts exactly up to 2**24
     gram = (matrix @ matrix.T).astype(np.float64)
-    return int(dpstrf(gram.T, _CLEAR * gram.max(), overwrite_a=True)[2]) if gram.any() else 0
+    return int(dpstrf(gram.T, _PIVOT_TOL * gram.max(), overwrite_a=True)[2]) if gram.any() else 0

@@ -18,9 +18,9 @@ Path = tuple[tuple[int, ...], ...]  # for each site, the chains that give it the
 _BEAM = 4  # paths kept at each depth; the search's time grows in proportion
 _ALL_SUBSETS = 8  # more chains than this are taken singly or all at once
 _TABULATED = 2**14  # up to this many points the search uses true ranks, not counts of states
-_ROOM = 4  # counts of states may pass the rank limit by this factor
-_RIVAL_RANK = 128  # looking ahead at higher ranks takes too long
-_SITE = 4096  # the most values on a site that joins several chains
+_STATE_SLACK = 4  # counts of states may pass the rank limit by this factor
+_MAX_BEAM_RANK = 128  # the beam search takes too long at higher ranks
+_MAX_SITE = 4096  # the most values on a site that joins several chains
 
 
 class _Lattice:
@@ -67,7 +67,7 @@ class _Lattice:
         read = tuple(map(list.__getitem__, self.offsets, cut))
         while read[chain] < self.offsets[chain][cut[chain] + 1]:
             before, read = read, _next(read, chain)
-            found = self.automaton.advance(layer, chain, before, read, _ROOM * self.limit)
+            found = self.automaton.advance(layer, chain, before, read, _STATE_SLACK * self.limit)
             if isinstance(found, int):
                 return None
             layer = found[0]
@@ -88,7 +88,9 @@ class _Lattice:
         left = [c for c, p in enumerate(cut) if p < self.end[c]]
         every = every and len(left) <= _ALL_SUBSETS
         for k in range(1, len(left) + 1) if every else sorted({1, len(left)}):
-            yield from (t for t in combinations(left, k) if k == 1 or self.size(cut, t) <= _SITE)
+            yield from (
+                t for t in combinations(left, k) if k == 1 or self.size(cut, t) <= _MAX_SITE
+            )
 
     def sites(self, path: Path) -> list[Group]:
         """The digits on each site of `path`."""
@@ -104,7 +106,7 @@ def _greedy(lattice: _Lattice) -> Path | None:
     """The paper's rule: of the ways to take one or more next digits, the one of least rank."""
     cut, path = lattice.origin, []
     while cut != lattice.end:
-        best, least = None, float(_ROOM * lattice.limit)
+        best, least = None, float(_STATE_SLACK * lattice.limit)
         for taken in lattice.choices(cut, every=True):
             after, rank = lattice.after(cut, taken, least)
             if rank < least:
@@ -159,8 +161,8 @@ def _search(
     scored: list[tuple[int, int, list[Group]]] = []
 
     def ceiling() -> int:
-        """The rank up to which a rival of the greedy path is followed."""
-        return min(2 * min(scored)[0] + 2 if scored else _RIVAL_RANK, limit)
+        """The rank above which an alternative to the greedy order is abandoned."""
+        return min(2 * min(scored)[0] + 2 if scored else _MAX_BEAM_RANK, limit)
 
     def consider(sites: list[Group], most: int) -> None:
         if any(sites == known for _, _, known in scored):
@@ -176,10 +178,10 @@ def _search(
     for plain in (levels, levels[::-1]):  # interleaved from either end
         consider(lattice.sites(tuple((c,) for taken in plain for c in taken)), ceiling())
         fused = lattice.sites(tuple(plain))
-        if all(math.prod(bound.bases[digit] for digit in site) <= _SITE for site in fused):
+        if all(math.prod(bound.bases[digit] for digit in site) <= _MAX_SITE for site in fused):
             consider(fused, ceiling())
     for sites in proposals:
         consider(sites, ceiling())
-    if path := _beam(lattice, min(ceiling(), _RIVAL_RANK)):
+    if path := _beam(lattice, min(ceiling(), _MAX_BEAM_RANK)):
         consider(lattice.sites(path), ceiling())
     return min(scored)[2] if scored else None

@@ -14,7 +14,7 @@ from ..axes.axis import Digit
 Letter = tuple[Digit, ...]
 Cut = tuple[int, ...]
 Shape = tuple[int, ...]  # the bases of a letter's digits
-Term = tuple[int, int]  # (coefficient, base)
+DigitTerm = tuple[int, int]  # (coefficient, base)
 Block = tuple[int, int, int, int]  # (gcd, least, most, least of all finer blocks)
 Reader = Callable[[Any, Iterable[int]], list[Any]]  # a residual, and what each value leaves of it
 Refiner = Callable[[Any], Any]
@@ -35,7 +35,7 @@ def letters(digits: Sequence[Digit], bases: Mapping[Digit, int]) -> list[Letter]
     return [*found, tuple(digits[first:])]
 
 
-class Course:
+class ReadingOrder:
     """Chains of letters."""
 
     def __init__(self, chains: Sequence[Sequence[Letter]], bases: Mapping[Digit, int]) -> None:
@@ -52,13 +52,15 @@ class Course:
 class Reach:
     """A sum of multiples of digits, seen from any cut."""
 
-    def __init__(self, digits: Iterable[tuple[Digit, int]], course: Course, modulus: int) -> None:
-        self.shapes = shapes = course.shapes
+    def __init__(
+        self, digits: Iterable[tuple[Digit, int]], reading: ReadingOrder, modulus: int
+    ) -> None:
+        self.shapes = shapes = reading.shapes
         # For each chain, the coefficients of each letter that the sum reads.
         self.shares: list[dict[int, list[int]]] = [{} for _ in shapes]
         columns = [([0] * len(chain), [0] * len(chain), [0] * len(chain)) for chain in shapes]
         for digit, c in digits:
-            chain, p, k = course.where[digit]
+            chain, p, k = reading.where[digit]
             lows, highs, gcds = columns[chain]
             shape, shares = shapes[chain][p], self.shares[chain]
             if p not in shares:
@@ -85,7 +87,7 @@ class Reach:
         units, lows, highs, gcds = zip(*map(list.__getitem__, self._frames, cut))
         return gcd(*units), sum(lows), sum(highs), gcd(*gcds)
 
-    def terms(self, cut: Cut) -> list[Term]:
+    def terms(self, cut: Cut) -> list[DigitTerm]:
         """The unread digits."""
         return [
             term
@@ -107,7 +109,7 @@ def sums(shares: Iterable[int], shape: Shape) -> Sequence[int]:
     return found
 
 
-def blocks_of(terms: Iterable[Term]) -> list[Block]:
+def blocks_of(terms: Iterable[DigitTerm]) -> list[Block]:
     """Group terms by size, coarsest first, wherever the finer ones cannot bridge a coarser step.
 
     One interval cannot see the gaps that digits read out of order leave; these blocks can.

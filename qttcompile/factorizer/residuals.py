@@ -16,13 +16,13 @@ from .reach import (
     NO,
     YES,
     Block,
-    Course,
     Cut,
+    DigitTerm,
     Reach,
     Reader,
+    ReadingOrder,
     Refiner,
     Shape,
-    Term,
     blocks_of,
     snap,
     sums,
@@ -30,7 +30,7 @@ from .reach import (
 
 # What is still to be added inside a remainder is a multiple of `grain`, a divisor of the modulus.
 # If it spans less than the modulus, `span` is its (least value, width, gcd).
-Outlook = tuple[int, tuple[int, int, int] | None]  # (grain, span)
+UnreadRange = tuple[int, tuple[int, int, int] | None]  # (grain, span)
 
 
 class Modular:
@@ -39,7 +39,7 @@ class Modular:
     Whatever part of a remainder is already certain moves to the register of the sum round it.
     """
 
-    def __init__(self, atom: Comparison, course: Course) -> None:
+    def __init__(self, atom: Comparison, reading: ReadingOrder) -> None:
         self.equality = atom.equality
         self.links = [(0, 0, 0)]  # (parent, coefficient, modulus); parents come first
         totals = [atom.total]
@@ -47,20 +47,20 @@ class Modular:
             for c, inner, modulus in total.remainders:
                 totals.append(inner.reduced(modulus))
                 self.links.append((parent, c, modulus))
-        self.reaches = [Reach(total.digits, course, 0) for total in totals]
+        self.reaches = [Reach(total.digits, reading, 0) for total in totals]
         self.start = tuple(total.constant for total in totals)
 
     def step(self, chain: int, before: Cut, after: Cut) -> Any:
-        """All that matters about reading `chain`'s next letter; None if it has no effect."""
+        """The effect of reading `chain`'s next letter, as a hashable value; None if it has none."""
         shares = [tuple(reach.shares[chain].get(before[chain], ())) for reach in self.reaches]
         if not any(shares):
             return None
-        return tuple(shares), self._outlooks(after), self.reaches[0].frame(after)[1:]
+        return tuple(shares), self._unread_ranges(after), self.reaches[0].frame(after)[1:]
 
-    def _outlooks(self, cut: Cut) -> tuple[Outlook, ...]:
+    def _unread_ranges(self, cut: Cut) -> tuple[UnreadRange, ...]:
         """For each remainder, innermost first."""
         nested = [0] * len(self.links)  # the gcd of what unfinished remainders will add
-        outlooks = []
+        ranges = []
         for k in range(len(self.links) - 1, 0, -1):
             parent, c, modulus = self.links[k]
             _, low, high, unread = self.reaches[k].frame(cut)
@@ -68,13 +68,15 @@ class Modular:
             if grain < modulus:
                 nested[parent] = math.gcd(nested[parent], c * grain)
             narrow = unread and not nested[k] and high - low < modulus
-            outlooks.append((grain, (low, high - low, unread) if narrow else None))
-        return tuple(outlooks)
+            ranges.append((grain, (low, high - low, unread) if narrow else None))
+        return tuple(ranges)
 
-    def _folded(self, registers: list[int], outlooks: tuple[Outlook, ...]) -> tuple[Term, ...]:
-        """Move what is certain outwards. What the outermost remainders may add counts as digits."""
+    def _folded(
+        self, registers: list[int], ranges: tuple[UnreadRange, ...]
+    ) -> tuple[DigitTerm, ...]:
+        """Move each remainder's known part to its parent; return the unknown parts as digits."""
         pending = []
-        for k, (grain, span) in zip(range(len(registers) - 1, 0, -1), outlooks):
+        for k, (grain, span) in zip(range(len(registers) - 1, 0, -1), ranges):
             parent, c, modulus = self.links[k]
             if span and (certain := (registers[k] + span[0]) % modulus) + span[1] < modulus:
                 term = (c * span[2], span[1] // span[2] + 1)
@@ -86,13 +88,15 @@ class Modular:
                 pending.append(term)
         return tuple(pending)
 
-    def _judge(self, outlooks: tuple[Outlook, ...], unread: list[Term], low: int = 0) -> Refiner:
+    def _judge(
+        self, ranges: tuple[UnreadRange, ...], unread: list[DigitTerm], low: int = 0
+    ) -> Refiner:
         """From registers to their residual, where the outer sum's unread part is `low + unread`."""
-        known: dict[tuple[Term, ...], list[Block]] = {}
+        known: dict[tuple[DigitTerm, ...], list[Block]] = {}
 
         def judge(residual: Iterable[int]) -> Any:
             registers = list(residual)
-            pending = self._folded(registers, outlooks)
+            pending = self._folded(registers, ranges)
             if pending not in known:
                 known[pending] = blocks_of([*unread, *pending])
             target = snap(-registers[0] - low, known[pending], self.equality)
@@ -101,26 +105,26 @@ class Modular:
         return judge
 
     def reader(self, step: Any, shape: Shape) -> Reader:
-        """What carries out `step`."""
-        shares, outlooks, (low, high, grain) = step
+        """The function that applies `step` to a residual, for some values of the letter."""
+        shares, ranges, (low, high, grain) = step
         added = list(zip(*[sums(share or [0] * len(shape), shape) for share in shares]))
-        judge = self._judge(outlooks, [(grain, (high - low) // grain + 1)] if grain else [], low)
+        judge = self._judge(ranges, [(grain, (high - low) // grain + 1)] if grain else [], low)
         return lambda residual, values: [
             judge(map(int.__add__, residual, added[v])) for v in values
         ]
 
     def refiner(self, cut: Cut) -> Refiner | None:
-        """A slower, sharper test for when residuals pile up."""
+        """A slower test that decides or merges more residuals, used when there are many."""
         unread = self.reaches[0].terms(cut)
-        return self._judge(self._outlooks(cut), unread) if unread else None
+        return self._judge(self._unread_ranges(cut), unread) if unread else None
 
 
 class Tabulated:
     """Follows a truth table. The residual is the part of it that the digits so far select."""
 
-    def __init__(self, atom: Table, course: Course) -> None:
+    def __init__(self, atom: Table, reading: ReadingOrder) -> None:
         self.start = atom.truth
-        self.digits = [(*course.where[digit], course.bases[digit]) for digit in atom.digits]
+        self.digits = [(*reading.where[digit], reading.bases[digit]) for digit in atom.digits]
 
     def step(self, chain: int, before: Cut, after: Cut) -> Any:
         """For each unread digit of the table, its base and any place it has in the next letter."""
@@ -132,7 +136,7 @@ class Tabulated:
         return tuple(unread) if any(k is not None for _, k in unread) else None
 
     def reader(self, step: Any, shape: Shape) -> Reader:
-        """What carries out `step`."""
+        """The function that applies `step` to a residual, for some values of the letter."""
         bases, places = zip(*step)
         keys = [
             tuple([slice(None) if k is None else digits[k] for k in places])
@@ -147,14 +151,14 @@ class Tabulated:
         return read
 
     def refiner(self, cut: Cut) -> None:
-        """There is no sharper test than the table."""
+        """The table is already exact, so there is nothing to refine."""
 
 
 Tracker = Linear | Modular | Tabulated
 
 
-def tracker(atom: Comparison | Table, course: Course) -> Tracker:
-    """What follows `atom`'s residual along `course`."""
+def tracker(atom: Comparison | Table, reading: ReadingOrder) -> Tracker:
+    """What follows `atom`'s residual along `reading`."""
     if isinstance(atom, Table):
-        return Tabulated(atom, course)
-    return (Modular if atom.total.remainders else Linear)(atom, course)
+        return Tabulated(atom, reading)
+    return (Modular if atom.total.remainders else Linear)(atom, reading)

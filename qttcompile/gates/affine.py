@@ -20,19 +20,19 @@ from ..ir.relation import old_and_new, on_axis, plain, primed, relation, tap_nam
 from ..ir.steps.base import Lowered
 from ..ir.weights import weigh_by_array
 from ..stencils.sums import StencilSum
-from .convolve import Circulant, Stencil
+from .convolve import Circulant, CircularKernel
 from .gate import Circuit, Context, Gate, Merged
 from .primitive import Primitive
 from .values import axis_name, axis_names
 
-Map = tuple[tuple[str, ...], Array, Array]  # names, matrix and offset, in Python's numbers
+AffineMap = tuple[tuple[str, ...], Array, Array]  # names, matrix and offset, in Python's numbers
 _SMALL_ENTRY = 8  # ranks grow with the entries, so merging stops at larger ones
 
 
 class Periodic(Primitive):
     """A gate that may be an integer affine map of indices modulo the sizes; such maps compose."""
 
-    def _affine_(self) -> Map | None:
+    def _affine_(self) -> AffineMap | None:
         raise NotImplementedError
 
     def _merge_(self, later: Gate, axes: Axes) -> Merged:
@@ -56,7 +56,7 @@ class Periodic(Primitive):
         return Affine(names, matrix.tolist(), offset.tolist()), 0.0
 
 
-def _widen(given: Map, names: tuple[str, ...]) -> tuple[Array, Array]:
+def _widen(given: AffineMap, names: tuple[str, ...]) -> tuple[Array, Array]:
     matrix, offset = np.eye(len(names), dtype=object), np.zeros(len(names), dtype=object)
     at = [names.index(name) for name in given[0]]
     matrix[np.ix_(at, at)], offset[at] = given[1], given[2]
@@ -108,15 +108,14 @@ class Shift(Periodic, Circulant):
     def _support_(self, axes: Axes | None = None) -> Support:
         return Support((self.axis,), family="circulant" * (self.boundary == "periodic"))
 
-    def _affine_(self) -> Map | None:
+    def _affine_(self) -> AffineMap | None:
         if self.boundary != "periodic":
             return None
         return (self.axis,), np.array([[1]], dtype=object), np.array([-self.by], dtype=object)
 
-    def _stencil_(self) -> Stencil | None:
-        return (
-            Stencil((self.axis,), np.ones(1), (-self.by,)) if self.boundary == "periodic" else None
-        )
+    def _kernel_(self) -> CircularKernel | None:
+        periodic = self.boundary == "periodic"
+        return CircularKernel((self.axis,), np.ones(1), (-self.by,)) if periodic else None
 
     def _stencils_(self, sizes: Mapping[str, int]) -> StencilSum | None:
         return StencilSum.of(self.axis, sizes[self.axis], {-self.by: Fraction(1)}, self.boundary)
@@ -139,15 +138,8 @@ class Shift(Periodic, Circulant):
             return plain(on_axis(layout, context.rank_limit, self.axis, j - i == self.by, axis))
         turns, by = divmod(self.by, size)
         if self.boundary == "periodic":
-            return plain(
-                on_axis(
-                    layout,
-                    context.rank_limit,
-                    self.axis,
-                    (j - i == by) | (j - i == by - size),
-                    axis,
-                )
-            )
+            rule = (j - i == by) | (j - i == by - size)
+            return plain(on_axis(layout, context.rank_limit, self.axis, rule, axis))
         wrap = Axis(tap_name(self.axis), 2)
         taps = (place(layout, self.axis, wrap, digit_weights(axis)[0]),)
         t = index(wrap.name)
@@ -188,7 +180,7 @@ class Flip(Periodic):
     def _support_(self, axes: Axes | None = None) -> Support:
         return Support((self.axis,))
 
-    def _affine_(self) -> Map | None:
+    def _affine_(self) -> AffineMap | None:
         return (self.axis,), np.array([[-1]], dtype=object), np.array([-1], dtype=object)
 
     def _lower_(self, layout: Layout, context: Context) -> Lowered:
@@ -267,7 +259,7 @@ class Affine(Periodic):
     def _support_(self, axes: Axes | None = None) -> Support:
         return Support(self.axes)
 
-    def _affine_(self) -> Map | None:
+    def _affine_(self) -> AffineMap | None:
         matrix, offset = (
             np.array(v, dtype=object) for v in (self._acting.matrix, self._acting.offset)
         )
@@ -306,10 +298,8 @@ class Affine(Periodic):
             q = math.lcm(*[v.denominator for v in (*row, shift)])
             source = linear({primed(n): int(v * q) for n, v in zip(self.axes, row)}, int(shift * q))
             gap = source - q * index(name)
-            rules.append(
-                (gap % (q * named_axes(layout)[name].size) if self.boundary == "periodic" else gap)
-                == 0
-            )
+            period = q * named_axes(layout)[name].size
+            rules.append((gap % period if self.boundary == "periodic" else gap) == 0)
         outputs = []
         for c, name in enumerate(self.axes):
             # An output that feeds one input alone sits where that input's digits are.

@@ -14,14 +14,14 @@ from ..stencils.rational import exact
 _SHALLOW = 4  # deeper sums are always flattened, so that a loop which builds one stays in limits
 
 
-def moderate(*factors: complex) -> bool:
+def safe_to_multiply(*factors: complex) -> bool:
     """Whether any two of them multiply without overflow or underflow."""
     return all(1e-150 < abs(factor) < 1e150 for factor in factors)
 
 
 def distributes(outer: complex, factors: Sequence[complex], depth: int) -> bool:
-    """Whether to multiply `outer` into a sum. Rounding could stop a stencil's taps cancelling."""
-    if outer == 1 or not moderate(outer, *factors):
+    """Whether to multiply `outer` into a sum. If that rounds, taps may no longer cancel exactly."""
+    if outer == 1 or not safe_to_multiply(outer, *factors):
         return outer == 1
     if len(factors) == 1 or depth > _SHALLOW:
         return True

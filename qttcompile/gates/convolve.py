@@ -30,31 +30,32 @@ from .inverse import invert_stencil
 from .primitive import Primitive
 from .values import Held, axis_names, hold_array, hold_train, per_axis
 
-_MERGED = 256  # entries past which kernels are left for the operators to fuse
-_MOST_TAPS = 130  # in exact arithmetic, where each costs microseconds; the widest derivative fits
+_MAX_MERGED_TAPS = 256  # larger kernels are not merged here, but left to operator fusion
+_MOST_TAPS = 130  # each costs microseconds in exact arithmetic; the widest Derivative fits
 _ENDS = {"same": "zero", "circular": "periodic", "reflect": "reflect"}  # the last is Derivative's
 
 
-class Stencil(NamedTuple):
+class CircularKernel(NamedTuple):
     """A circular convolution with constant taps."""
 
     names: tuple[str, ...]
     kernel: Array
     origin: tuple[int, ...]
 
-    def over(self, names: tuple[str, ...]) -> "Stencil":
+    def over(self, names: tuple[str, ...]) -> "CircularKernel":
         """The same on more axes, in their order."""
         own = (*self.names, *[name for name in names if name not in self.names])
         kernel = self.kernel.reshape(self.kernel.shape + (1,) * (len(own) - len(self.names)))
         origins = dict(zip(self.names, self.origin))
         order = [own.index(name) for name in names]
-        return Stencil(names, kernel.transpose(order), tuple(origins.get(n, 0) for n in names))
+        origin = tuple(origins.get(name, 0) for name in names)
+        return CircularKernel(names, kernel.transpose(order), origin)
 
 
 def _convolve(first: Array, second: Array) -> tuple[Array, float] | None:
     """The full convolution and its rounding error, unless it is too large to be worth merging."""
     shape = [a + b - 1 for a, b in zip(first.shape, second.shape)]
-    if math.prod(shape) > max(_MERGED, first.size, second.size):
+    if math.prod(shape) > max(_MAX_MERGED_TAPS, first.size, second.size):
         return None
     small, large = sorted((first, second), key=np.size)
     terms = float(abs(small).max()) * float(abs(large).max())
@@ -73,7 +74,7 @@ def _convolve(first: Array, second: Array) -> tuple[Array, float] | None:
 class Circulant(Primitive):
     """A gate that may be a circular convolution; those merge by convolving their kernels."""
 
-    def _stencil_(self) -> Stencil | None:
+    def _kernel_(self) -> CircularKernel | None:
         raise NotImplementedError
 
     def inverse(self) -> Gate:
@@ -95,10 +96,7 @@ class Circulant(Primitive):
         return invert_stencil(whole)
 
     def _merge_(self, later: Gate, axes: Axes) -> Merged:
-        first, second = (
-            self._stencil_(),
-            later._stencil_() if isinstance(later, Circulant) else None,
-        )
+        first, second = self._kernel_(), later._kernel_() if isinstance(later, Circulant) else None
         if not first or not second:
             return None
         names = max(first.names, second.names, key=len)
@@ -189,9 +187,9 @@ class Convolve(Circulant):
         simple = max(self.stride + self.dilation) == 1
         return self.kernel if simple and isinstance(self.kernel, np.ndarray) else None
 
-    def _stencil_(self) -> Stencil | None:
+    def _kernel_(self) -> CircularKernel | None:
         taps = self._taps() if self.mode == "circular" else None
-        return None if taps is None else Stencil(self.axes, taps, self._origins())
+        return None if taps is None else CircularKernel(self.axes, taps, self._origins())
 
     def _stencils_(self, sizes: Mapping[str, int]) -> StencilSum | None:
         kernel = self.kernel
@@ -212,7 +210,7 @@ class Convolve(Circulant):
 
     def _merge_earlier_(self, earlier: Gate, axes: Axes) -> Merged:
         """A cyclic shift only moves the origin, whatever the kernel."""
-        shift = earlier._stencil_() if isinstance(earlier, Circulant) else None
+        shift = earlier._kernel_() if isinstance(earlier, Circulant) else None
         if not (shift and self._support_().family and {*shift.names} <= {*self.axes}):
             return None
         if shift.kernel.size > 1 or shift.kernel.dtype.kind == "c" or shift.kernel.item() != 1:
@@ -259,9 +257,8 @@ class Convolve(Circulant):
                 return (gap % (2 * axis.size) == 0) | ((gap + 2 * i + 1) % (2 * axis.size) == 0)
             return (gap % axis.size if self.mode == "circular" else gap) == 0
 
-        if (
-            tap.size <= FEW_POINTS < step_residue(axis, dilation)
-        ):  # then each tap is a shift of its own
+        # With few taps and an awkward dilation, each tap is written as a shift of its own.
+        if tap.size <= FEW_POINTS < step_residue(axis, dilation):
             return any_of(reads(k) & (m == k) for k in range(tap.size))
         return reads(m)
 
@@ -287,9 +284,8 @@ class Convolve(Circulant):
         if not isinstance(kernel, State):
             return [weigh_by_array(structure, legs, kernel)], structure.layout
         own = rename_axes(kernel.layout, {a.name: b.name for a, b in zip(kernel.layout.axes, legs)})
-        return [
-            weigh_by_train(structure, cores_of(kernel), own.sites, digit_bases(own))
-        ], structure.layout
+        step = weigh_by_train(structure, cores_of(kernel), own.sites, digit_bases(own))
+        return [step], structure.layout
 
     def _label_(self) -> str:
         shape = "x".join(map(str, self.kernel.shape))

@@ -13,7 +13,7 @@ from ..ir.steps.apply import Apply
 from ..ir.steps.base import Lowered
 from ..stencils.differences import central_weights
 from ..stencils.sums import StencilSum
-from .convolve import Circulant, Convolve, Stencil
+from .convolve import Circulant, CircularKernel, Convolve
 from .gate import Context, Gate
 from .values import axis_name
 
@@ -94,18 +94,16 @@ class Derivative(Circulant):
         return super().inverse()
 
     def _stencils_(self, sizes: Mapping[str, int]) -> StencilSum | None:
-        weights, unit = (
-            central_weights(self.order, self.accuracy),
-            Fraction(self.spacing) ** -self.order,
-        )
+        weights = central_weights(self.order, self.accuracy)
+        unit = Fraction(self.spacing) ** -self.order
         taps = {k: w * unit for k, w in enumerate(weights, -(len(weights) // 2))}
         return StencilSum.of(self.axis, sizes[self.axis], taps, self.boundary)
 
     def _support_(self, axes: Axes | None = None) -> Support:
         return self._convolution._support_()
 
-    def _stencil_(self) -> Stencil | None:
-        return self._convolution._stencil_()
+    def _kernel_(self) -> CircularKernel | None:
+        return self._convolution._kernel_()
 
     def _lower_(self, layout: Layout, context: Context) -> Lowered:
         # Whole numbers are compressed without rounding, so the taps still add up to zero.

@@ -6,11 +6,11 @@ It is ASCII, since a pipe or a log on Windows does not take box-drawing characte
 from collections.abc import Collection, Sequence
 from itertools import groupby
 
-Column = tuple[str, Collection[str] | None]  # a label, and the axes it is on; None for all
+TextColumn = tuple[str, Collection[str] | None]  # a label, and the axes it is on; None for all
 _WIDTH, _COLUMNS = 80, 120  # a terminal's width, and the gates that fill about a screen
 
 
-def diagram(columns: Sequence[Column]) -> str:
+def diagram(columns: Sequence[TextColumn]) -> str:
     """The columns drawn left to right, with repeats folded and long circuits wrapped."""
     folded = [(label, names, len(list(run))) for (label, names), run in groupby(columns)]
     shown = [(label + f" x{n}" * (n > 1), names) for label, names, n in folded]

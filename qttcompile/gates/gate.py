@@ -19,7 +19,7 @@ from ..ir.steps.apply import scaling
 from ..ir.steps.base import Lowered
 from ..stencils.sums import StencilSum, add, cancel_terms, power, product
 from ..trains.adapters.calls import run_operator
-from .composites import distributes, lower_power, lower_sum, moderate
+from .composites import distributes, lower_power, lower_sum, safe_to_multiply
 from .diagram import diagram, sum_label
 from .hooks import Hooks, Lowering, region_links
 from .values import ByValue, Frozen, constant_factor, is_cacheable, key_of
@@ -96,11 +96,9 @@ class Gate(ByValue, Hooks["Gate"]):
         return Combination([(1, self), (1, as_gate(other, "the right side of +"))])
 
     def __radd__(self, other: Any) -> Gate:
-        return (
-            self
-            if isinstance(other, int) and other == 0
-            else as_gate(other, "the left side of +") + self
-        )
+        if isinstance(other, int) and other == 0:  # the start of sum()
+            return self
+        return as_gate(other, "the left side of +") + self
 
     def __sub__(self, other: Gate) -> Gate:
         return Combination([(1, self), (-1, as_gate(other, "the right side of -"))])
@@ -269,7 +267,7 @@ class Scale(Builtin):
         return scaling(site_dims(layout), self.factor), layout
 
     def _merge_(self, later: Gate, axes: Axes) -> Merged:
-        if isinstance(later, Scale) and moderate(self.factor, later.factor):
+        if isinstance(later, Scale) and safe_to_multiply(self.factor, later.factor):
             both = np.array([self.factor * later.factor])
             return Scale(both.item()), product_error(
                 [np.array([self.factor, later.factor])], both, abs(both)

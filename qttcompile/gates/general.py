@@ -42,8 +42,8 @@ from .relabel import free_digit
 from .values import Held, hold_array, hold_train, is_trainable
 
 _SMALL = 32  # a matrix's rows or a state's rank, up to which its operator is simply written out
-_SINGULAR = 1e-14  # the least ratio of singular values that leaves an inverse any digits
-_CANCELLED = 16 * EPS  # what rounding leaves of a matrix times its inverse, beside the terms
+_SINGULAR = 1e-14  # below this ratio of singular values, an inverse has almost no correct digits
+_ROUNDOFF = 16 * EPS  # the error of a matrix times its inverse, relative to the summed terms
 
 
 class Matrix(Primitive):
@@ -129,10 +129,11 @@ class Matrix(Primitive):
             return None
         with np.errstate(all="ignore"):
             both, terms = later.matrix @ self.matrix, abs(later.matrix) @ abs(self.matrix)
-        if not 1e-150 < terms.max() < min(1e150, 1e3 * abs(both).max()):  # cancellation must show
+        # Do not merge if the product leaves the range of floats, or loses digits by cancellation.
+        if not 1e-150 < terms.max() < min(1e150, 1e3 * abs(both).max()):
             return None
         apart = abs(both - np.eye(len(both)))
-        if apart.max() <= _CANCELLED * terms.max() and (apart <= 64 * _CANCELLED * terms).all():
+        if apart.max() <= _ROUNDOFF * terms.max() and (apart <= 64 * _ROUNDOFF * terms).all():
             return Circuit(), float(np.linalg.norm(apart)) / len(both) ** 0.5
         return Matrix(self.digits, both), product_error([self.matrix, later.matrix], both, terms)
 
@@ -148,15 +149,9 @@ class Matrix(Primitive):
             return [matrix_operator(layout, digits, self.matrix)], layout
         side = Axis("side", bases=[digit_bases(layout)[digit] for digit in digits])
         legs = [*map(primed_digit, digits), *digits]
-        return [
-            weigh_by_array(
-                matrix_structure(layout, digits, layout, context.rank_limit),
-                [side, side],
-                self.matrix,
-                legs=legs,
-                lossless_only=True,
-            )
-        ], layout
+        structure = matrix_structure(layout, digits, layout, context.rank_limit)
+        step = weigh_by_array(structure, [side, side], self.matrix, legs=legs, lossless_only=True)
+        return [step], layout
 
 
 @functools.lru_cache(maxsize=16)
@@ -221,9 +216,7 @@ class Multiply(Primitive):
             return [chain_operator(layout, list(zip(own, diagonal)))], layout
         slots = [Slot(s, s, tuple(d for d in s if d.axis in names)) for s in layout.sites]
         structure = build_structure(slots, digit_bases(layout), layout, context.rank_limit)
-        return [
-            weigh_by_train(structure, cores_of(state), state.layout.sites, digit_bases(layout))
-        ], layout
+        return [weigh_by_train(structure, cores_of(state), own, digit_bases(layout))], layout
 
 
 def _host_layout(layout: Layout, own: Layout) -> Layout:
@@ -291,14 +284,8 @@ class Operator(Primitive):
             **{primed_digit(d): base for d, base in digit_bases(out).items()},
         }
         legs = [(*map(primed_digit, a), *b) for a, b in pairs]
-        steps.append(
-            weigh_by_train(
-                build_structure(slots, bases, result, context.rank_limit),
-                cores_of(self.mpo),
-                legs,
-                bases,
-            )
-        )
+        structure = build_structure(slots, bases, result, context.rank_limit)
+        steps.append(weigh_by_train(structure, cores_of(self.mpo), legs, bases))
         if has_padding(out):
             steps += plain(relation(result, context.rank_limit, in_range(out.axes), (), ()))[0]
         return steps, result

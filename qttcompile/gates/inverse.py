@@ -13,7 +13,7 @@ from ..stencils.green import divide_band
 from ..stencils.lower import lower_green
 from .gate import Builtin, Circuit, Context, Gate, Merged
 
-_ABSORBED = 2  # the rank grows with the square of the reach, so wider neighbours stay apart
+_MAX_ABSORBED_REACH = 2  # the rank grows with its square, so wider neighbours stay apart
 
 
 def invert_stencil(gate: Gate) -> Gate | None:
@@ -59,7 +59,7 @@ class Inverse(Builtin):
 
     def _absorb(self, numerator: Gate, axes: Axes) -> Merged:
         own, top = self._band(self.stencil, axes), self._band(numerator, axes)
-        if not own or not top or top.reach > max(own.reach, _ABSORBED):
+        if not own or not top or top.reach > max(own.reach, _MAX_ABSORBED_REACH):
             return None
         if own == top:
             divide_band(own)  # a singular stencil is refused, not cancelled
@@ -70,7 +70,7 @@ class Inverse(Builtin):
 
     def _merge_(self, later: Gate, axes: Axes) -> Merged:
         own, other = self._band(self.stencil, axes), self._band(later, axes)
-        if not own or not other or other.reach > max(own.reach, _ABSORBED):
+        if not own or not other or other.reach > max(own.reach, _MAX_ABSORBED_REACH):
             return None
         commutes = own @ other == other @ own
         return self._absorb(Circuit(self.numerator, later), axes) if commutes else None

@@ -39,11 +39,8 @@ class Primitive(Builtin):
         return axes
 
     def _layouts_(self, layout: Layout, limit: int) -> Iterable[Layout]:
-        names = [
-            name
-            for name in self._support_().names or named_axes(layout)
-            if name in named_axes(layout)
-        ]
+        axes = named_axes(layout)
+        names = [name for name in self._support_().names or axes if name in axes]
         yield sort_digits(layout, names)
         if len(names) > 1:
             yield interleave_by_weight(layout, names)

@@ -36,7 +36,7 @@ from .general import Multiply
 from .values import is_trainable
 
 _ERROR = 2 * SWEEP_TOL  # of the transform and of the two truncations together
-_RANK, _BASE = 32, 16  # of a factor and its digits; past these, two transforms cost less
+_RANK, _BASE = 32, 16  # past this rank or base of the factor, the two transforms cost less
 
 
 class SpectralFilter(Composite):
@@ -106,7 +106,7 @@ def spectral_filter(parts: Sequence[Gate], axes: Axes) -> Builtin | None:
     kernel = [to_numpy(core) for core in transform.multiply(values, Truncation(SWEEP_TOL)).cores]
     if end.sites[0] != (axis[0],):
         kernel = [core.swapaxes(0, 2) for core in reversed(kernel)]
-    # The first transform makes of a delta a constant, which scales the kernel.
+    # The first transform turns a delta into a constant, by which the kernel must be scaled.
     circulant = _circulant([core * len(core[0]) ** there._power_() for core in kernel])
     found = round_train(Train(operators.as_state(circulant)), Truncation(SWEEP_TOL))
     step = Apply.of(operators.as_operator(found.cores, circulant), 0, True, _ERROR * 2**width)

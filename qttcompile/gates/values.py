@@ -118,12 +118,8 @@ def key_of(value: Any) -> Hashable:
         return (slice, value.start, value.stop, value.step)
     if isinstance(value, State | MPO):
         layouts = (value.out_layout, value.in_layout) if isinstance(value, MPO) else value.layout
-        return (
-            layouts,
-            tuple(
-                [_identity_key(c) if is_trainable(value) else key_of(c) for c in cores_of(value)]
-            ),
-        )
+        key = _identity_key if is_trainable(value) else key_of
+        return layouts, tuple([key(core) for core in cores_of(value)])
     if isinstance(value, Tensor):
         return _identity_key(value) if is_trainable(value) else key_of(to_numpy(value))
     if isinstance(value, np.ndarray):

@@ -31,8 +31,8 @@ from .gate import Circuit, Context, Gate, Merged
 from .primitive import Primitive
 from .values import Held, axis_names, hold_array, key_of
 
-_PERFECT = 1e-10  # PyWavelets' tables are good to about 1e-11
-_UNEVEN = 8  # bits between the levels' sizes, past which compression would harm the small ones
+_BANK_TOL = 1e-10  # PyWavelets' tables are good to about 1e-11
+_MAX_GROWTH_BITS = 8  # if levels differ more in size, lossy compression harms the small ones
 _IDLE = 2  # the band of points that a deeper level leaves alone
 
 
@@ -94,8 +94,8 @@ class Wavelet(Primitive):
         """
         if self._bank is None:
             self._no_inverse("its taps are being trained. Use program.adjoint()")
-        if isinstance(self.wavelet, np.ndarray) and _imperfection(self._bank) > _PERFECT:
-            self._no_inverse(f"its taps are not orthonormal to {_PERFECT:g}")
+        if isinstance(self.wavelet, np.ndarray) and _reconstruction_error(self._bank) > _BANK_TOL:
+            self._no_inverse(f"its taps are not orthonormal to {_BANK_TOL:g}")
         return self._with(_inverted=not self._inverted)
 
     def _key_(self) -> Any:
@@ -111,9 +111,9 @@ class Wavelet(Primitive):
     def _merge_(self, later: Gate, axes: Axes) -> Merged:
         if self._bank is None or later != self._with(_inverted=not self._inverted):
             return None
-        if (error := _imperfection(self._bank)) > _PERFECT:
+        if (error := _reconstruction_error(self._bank)) > _BANK_TOL:
             return None
-        # Every level and axis errs alike on the approximation, so their errors may add in line.
+        # Every level and axis makes the same error on the approximation, so errors add linearly.
         return Circuit(), error * self.levels * len(self.axes)
 
     def _out_axes_(self, axes: Axes) -> Axes:
@@ -142,7 +142,7 @@ class Wavelet(Primitive):
         uneven = False
         if self.levels > 1 and self._bank is not None:
             growth = _growth(self._bank[int(self._inverted), 0], self.levels)
-            uneven = abs(growth) * len(axes) > _UNEVEN
+            uneven = abs(growth) * len(axes) > _MAX_GROWTH_BITS
         steps: list[Step] = []
         for k in range(self.levels):
             if overflow(steps[-len(axes) :], limit):
@@ -297,7 +297,7 @@ class _Bank:
         return f"pywt.Wavelet(filter_bank={self.filter_bank.tolist()})"
 
 
-def _imperfection(bank: Array) -> float:
+def _reconstruction_error(bank: Array) -> float:
     """How far analysis is from undoing synthesis, relative to a signal's norm."""
     length, misses = bank.shape[2], np.zeros((2, 2))
     for a, b in product((0, 1), repeat=2):

@@ -54,7 +54,7 @@ def export_cores(obj: Any, what: str) -> list[Tensor]:
 
 
 def export_arrays(obj: Any, what: str) -> list[Array]:
-    """As `exported`, for a library that works in NumPy."""
+    """As `export_cores`, for a library that works in NumPy."""
     if isinstance(obj, State | MPO) and obj.device.type == "meta":
         raise InputError(f"{what}: the cores are on the meta device, so they have no values")
     with torch.no_grad():

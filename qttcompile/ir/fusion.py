@@ -21,12 +21,12 @@ from .narrow import suits_a_sweep, sweep_product
 from .steps.apply import Apply, active_sites
 from .steps.base import Step
 
-_UNSOUND = 1e-12  # an error of compression that is a hundredth of the default tol
-_MODEST = 128  # a rank up to which exact compression is quick
-_DENSE = 20  # log2 of the norm over the largest entry, past which small terms add up to matter
-_ROUGH = 2  # bits by which an estimate of gain may be off
-_GRADED = 10  # bits between the terms of a sum, past which the small one needs care
-_CREDITS = 8  # gates named in one row of the report
+_MAX_LOSS = 1e-12  # a hundredth of the default tol; past it, exact compression is used instead
+_MAX_EXACT_RANK = 128  # up to this rank, exact compression is quick
+_MAX_NORM_GAP = 20  # log2(norm / largest entry), past which errors in small entries add up
+_GAIN_SLACK = 2  # bits by which an estimate of gain may be off
+_GRADED = 10  # if a sum's terms differ by more bits, lossy compression could drop the small one
+_MAX_GATE_NAMES = 8  # in one row of the report
 
 
 def compress_operator(
@@ -39,11 +39,9 @@ def compress_operator(
     sites = active_sites([Apply(cores)])
     if len(sites) < len(cores) and max(map(len, cores)) > 1:
         first, stop = (bisect_left(sites, end) for end in stretch.indices(len(cores))[:2])
-        # The ends of a stretch must be sites that can take what its middle gives up.
-        first, stop = (
-            first - (stretch.start not in sites),
-            stop + ((stretch.stop or 0) - 1 not in sites),
-        )
+        # Widen the stretch to end on active sites, which absorb the factors from its middle.
+        first -= stretch.start not in sites
+        stop += (stretch.stop or 0) - 1 not in sites
         part = stretch if stretch == slice(None) else slice(max(first, 0), stop)
         step = compress_operator([cores[k] for k in sites], exponent, lossless_only, part)
         return step.spread([core.shape[1] for core in cores], sites)
@@ -51,19 +49,20 @@ def compress_operator(
     if (rank := max(map(len, arrays))) == 1:
         return Apply.of(arrays, exponent, lossless_only)
     # Index operators and integer stencils stay exact, zeros included.
-    if lossless_only or (rank <= _MODEST and stretch == slice(None) and not rounding(arrays)):
+    cheap = rank <= _MAX_EXACT_RANK and stretch == slice(None)
+    if lossless_only or (cheap and not rounding(arrays)):
         return _compress_exactly(arrays, exponent, lossless_only)
     small, shift, lost, entry = compress_entrywise(arrays[stretch])
     whole = list(cores)
     whole[stretch] = map_distinct(from_numpy, small)
     step = Apply(whole, exponent + shift)
-    # Against a norm of about 1: where all entries are far smaller, errors add up.
+    # The norm is about 1 here. If all entries are far smaller, their errors add up.
     gap = -math.log2(entry or 2.0**-1000)
-    if gap <= _DENSE / 2:
+    if gap <= _MAX_NORM_GAP / 2:
         step = step.changed(rough_norm=0.0)
     else:
         gap = step.norms[0] - step.norms[1] if step.norms[0] > -math.inf else 0.0
-    if gap > _DENSE or lost > _UNSOUND:
+    if gap > _MAX_NORM_GAP or lost > _MAX_LOSS:
         return _compress_exactly(arrays, exponent, True)
     return step.changed(operator_error=max(lost, rounding(small)) * 2 ** (gap / 2))
 
@@ -81,7 +80,7 @@ def rounding(arrays: Sequence[Array]) -> float:
 
 
 def _credit(steps: Sequence[Step]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(name for step in steps for name in step.gates))[:_CREDITS]
+    return tuple(dict.fromkeys(name for step in steps for name in step.gates))[:_MAX_GATE_NAMES]
 
 
 def shared_sites(steps: Sequence[Apply]) -> list[int] | None:
@@ -115,7 +114,7 @@ def compose_operators(first: Apply, second: Apply, compress: bool = True) -> App
         lossless_only = first.lossless_only or second.lossless_only
         build = compress_operator if compress and not is_kronecker(first, second) else Apply.of
         both = build(cores, first.exponent + second.exponent, lossless_only)
-    lost = first.rough_gain + second.rough_gain - both.rough_gain - _ROUGH
+    lost = first.rough_gain + second.rough_gain - both.rough_gain - _GAIN_SLACK
     lost = min(max(lost, 0), 50) if math.isfinite(both.rough_gain) else 0
     own = both.operator_error or rounding([to_numpy(core) for core in both.cores])
     # A square makes the same error twice; other errors are independent.
@@ -138,7 +137,7 @@ def add_operators(terms: Sequence[Apply]) -> Apply:
         if not math.isfinite(small.rough_gain):
             result = large
             continue
-        # Beside the identity nothing small can matter; beside a mask it may be all that there is.
+        # A tiny term is negligible beside the identity, but not where a larger mask is zero.
         graded = large.rough_gain - small.rough_gain > _GRADED and not all(large.idle[1:])
         gap, count = small.exponent - large.exponent, len(small.cores)
         shares = [(gap * (k + 1)) // count - (gap * k) // count for k in range(count)]

@@ -59,7 +59,7 @@ def matrix_operator(layout: Layout, digits: Sequence[Digit], matrix: Array) -> A
 
 
 def _split(matrix: Array) -> tuple[Array, Array]:
-    """Factors of the least rank that give every entry to its own digits."""
+    """Factors of the least rank that reproduce every entry to a small relative error."""
     with np.errstate(all="ignore"):
         for factor in (independent, deparallelise):
             basis, rest = factor(matrix, DEPENDENT)

@@ -45,7 +45,7 @@ def sweep_product(first: Apply, second: Apply) -> Apply:
         for core, d in zip(second.cores, first.sites[0])
     ]
     columns = [core.to(dtype) for core in operators.as_state(first.cores)]
-    # The factors' own errors would be kept as rank too. Dropping as much adds little to them.
+    # Truncate near the factors' own errors: resolving that noise would only raise the rank.
     noise = (
         (first.operator_error + second.operator_error) / 8 * 2 ** -min(map(width, (first, second)))
     )

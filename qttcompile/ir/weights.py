@@ -11,6 +11,7 @@ from ..axes.axis import Axis, Digit, padded_size
 from ..axes.layout import Layout, digit_bases
 from ..backend.arrays import Array, from_numpy, is_weight
 from ..common.repeats import map_distinct
+from ..factorizer.factorizer import Sites
 from ..tt.budget import Truncation
 from ..tt.compress.exact import compress_exact
 from ..tt.cores import Cores
@@ -27,8 +28,7 @@ from .steps.oversized import Oversized
 from .steps.trainable import TrainableMPO
 from .wiring import Slot, SparseCore, Structure, apply_weights, build_structure
 
-Sites = Sequence[Sequence[Digit]]
-_GRADED, _GRADED_TAPS = 1e-6, 16  # a short kernel's tiny taps are there on purpose
+_GRADED, _GRADED_TAPS = 1e-6, 16  # a short kernel with taps this unequal is compressed exactly
 _UNPRUNED = 64  # arrays of weights up to this size have small ranks as they are
 
 

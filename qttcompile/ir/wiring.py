@@ -19,6 +19,7 @@ from ..axes.layout import Layout
 from ..backend.arrays import Array, from_numpy, to_device
 from ..common.repeats import map_distinct
 from ..common.settings import check_limit
+from ..factorizer.automaton import SITE_ADVICE
 from ..factorizer.factorizer import Overflow, dense_cores
 from ..factorizer.formula import Bound
 from ..tt.algebra import hadamard_core
@@ -26,7 +27,6 @@ from ..tt.cores import Cores
 from ..tt.operators import drop_empty_sites
 
 HIDDEN = "\0"  # in the names of outputs and taps, so that they cannot clash with the user's
-_CURE = "Use smaller bases, or fewer digits on a site"
 
 
 class Slot(NamedTuple):
@@ -76,7 +76,7 @@ def _sparse_cores(
     reads = [[digit for digit in digits if digit in known] for digits in labels]
     sizes = [tuple(map(bases.__getitem__, digits)) for digits in labels]
     most = max(map(math.prod, sizes))
-    check_limit("dense_limit", 8 * most, "a site's operator needs {} entries", _CURE)
+    check_limit("dense_limit", 8 * most, "a site's operator needs {} entries", SITE_ADVICE)
     # Sites that the predicate does not read get the identity, which later work can skip.
     used = [k for k, read in enumerate(reads) if read] or [0]
     found = dense_cores(bound, [reads[k] for k in used], limit, minimal) if bound else []
@@ -105,7 +105,7 @@ def _site(core: Array, bases: tuple[int, ...], *legs: tuple[int, ...]) -> Sparse
         return SparseCore(from_numpy(core), None, None, (rows, columns))
     total = math.prod(bases)
     size = 8 * len(core) * max(total, rows * columns) * core.shape[2]
-    check_limit("memory_limit", size, "a site's operator needs {} bytes", _CURE)
+    check_limit("memory_limit", size, "a site's operator needs {} bytes", SITE_ADVICE)
     source = _indices if total <= 4096 else _indices.__wrapped__
     picks, places, weights = source(bases, read, out + into, taps)
     if taps:

@@ -22,7 +22,7 @@ from ..tt.budget import Truncation
 from ..tt.compress.svd import tail_weights
 from ..tt.cores import side_by_side
 from ..tt.rounding import round_train
-from .vectors import FINEST, Map, Space, Vector, inner
+from .vectors import FINEST, Space, TTMatrix, Vector, inner
 
 _DIRECT = 1500  # unknowns of a local system, up to which factorizing it beats iterating
 _DIRECT_EIGEN = 400  # the same for eigenvalues, whose factorization costs ten times more
@@ -144,7 +144,7 @@ def normal_operator(mpo: list[Array]) -> list[Array]:
 
 def amen(space: Space, mpo: list[Array], norm: float, b: Vector, x: Vector, tol: float) -> Vector:
     """The solution from the start `x`. Its error is the residual over the least singular value."""
-    operator, gains, generator = Map(mpo), [1 / norm], np.random.default_rng(0)
+    operator, gains, generator = TTMatrix(mpo), [1 / norm], np.random.default_rng(0)
 
     def update(local: Local, rhs: Array, start: Array) -> Array:
         if local.size > _DIRECT:
@@ -173,11 +173,8 @@ def amen(space: Space, mpo: list[Array], norm: float, b: Vector, x: Vector, tol:
         gain = max(sorted(gains)[-2:][0], x.norm / b.norm)
         noise = EPS * norm * x.norm
         x = x.with_error(gain * math.hypot(residual.norm, noise))
-        stalled = (
-            0
-            if x.relative_error < 0.7 * best.relative_error or x.rank > before.rank + 1
-            else stalled + 1
-        )
+        improved = x.relative_error < 0.7 * best.relative_error or x.rank > before.rank + 1
+        stalled = 0 if improved else stalled + 1
         best = x if x.relative_error <= best.relative_error else best
         if (
             best.relative_error <= tol
@@ -205,7 +202,7 @@ def dmrg(
 
     The first sweep's bases also hold the `hints`.
     """
-    operator, count, fine = Map(mpo), len(starts), 1e-3
+    operator, count, fine = TTMatrix(mpo), len(starts), 1e-3
 
     def update(local: Local, _: Array, start: Array) -> Array:
         if local.size <= max(_DIRECT_EIGEN, 6 * count):

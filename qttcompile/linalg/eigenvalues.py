@@ -43,13 +43,13 @@ from .results import (
 )
 from .separable import split_floor
 from .starts import point_starts, rough_start, smooth_start, stencil_starts, wave_starts
-from .stencil import Stencil
+from .stencil import AxisStencil
 from .vectors import FINEST, Vector
 
 _ASYMMETRY = 1e-9  # more than rounding and the default truncation leave
 _MOST_VALUES = 64  # the work grows with the cube of their number
 _SYMMETRIC = 16  # waves and product states have ranks up to this, at which a run is cheap
-_RUNS = 5  # about one in twenty is held by a symmetry
+_RUNS = 5  # about one run in twenty is trapped by a symmetry on a higher eigenvector
 _STALLED = (
     "the iteration did not converge. Lower a very high wall in the potential, or raise tol. Write "
     "derivatives on a fine grid as a sum of Derivative gates with constant factors"
@@ -120,7 +120,7 @@ def eigsh(
             found.append((error, spectrum))
             if error <= max(within, 100 * FINEST) or system.space.capped:
                 break
-        else:  # a value that is far off would flatter its own relative error
+        else:  # by absolute error, since a value that is far too large has a small relative one
             error, spectrum = min(found, key=lambda option: np.linalg.norm(option[1].errors))
         results = [_unit_result(v, system, layout, goal) for v in spectrum.vectors[:count]]
         gain = 1 / scale_of(spectrum.values, count, spacing)
@@ -221,7 +221,7 @@ def _structured(system: LinearOperator, count: int, starts: list[Vector], tol: f
             raise _not_hermitian("its diagonal")
     if system.rest:
         _check_symmetry(system, system.rest, system.rest.norm, "a term")
-    hermitian = [Stencil(s.band.hermitian_part, s.name, s.layout) for s in system.stencils]
+    hermitian = [AxisStencil(s.band.hermitian_part, s.name, s.layout) for s in system.stencils]
     parts, floor = split_floor(hermitian)
     inverse = Preconditioner(system, parts)
     pairs = inverse.begin(stencil_starts(system, parts, count + 1, starts))

@@ -21,8 +21,7 @@ from ..trains.base import check_states
 from ..trains.state import State, batch_shape
 from ..trains.wrapper import inherit
 from ..tt.budget import Truncation
-from .flows import flow, is_damped
-from .growth import despite_growth, fastest_growth, potential_growth
+from .growth import MAX_EXPONENT, fastest_growth, potential_growth, refine_for_growth
 from .krylov import exponential
 from .operator import LinearOperator, as_circuit
 from .potential import check_potential
@@ -38,12 +37,12 @@ from .results import (
     solver_tol,
     solving,
 )
-from .splitting import exponentiate, largest_value, split_flow
-from .stencil import Stencil
+from .splitting import exponentiate, largest_value, strang_splitting
+from .stencil import AxisStencil
+from .stencil_exponential import is_damped, stencil_expm
 from .systems import solve_vector
 from .vectors import FINEST, Vector, until_relative
 
-_OVERFLOW = 700  # e-folds that a double holds
 _POLE = 10  # of the resolvent whose Krylov space holds exp(-x), near the best (van den Eshof, 2006)
 _MILD = 8  # a norm of t A up to which a few products are quicker than any resolvent
 _KRYLOV_NORM = 3000  # of t A, up to which polynomials are affordable: they need that many products
@@ -190,10 +189,10 @@ def _dense(system: LinearOperator, v: Vector, t: complex) -> Attempt:
     matrix, array = t * system.whole.matrix, system.to_array(v)
     growth = (
         float(scipy.linalg.eigvals(matrix).real.max())
-        if np.linalg.norm(matrix, 1) > _OVERFLOW / 4
+        if np.linalg.norm(matrix, 1) > MAX_EXPONENT / 4
         else 0.0
     )
-    if growth > _OVERFLOW:
+    if growth > MAX_EXPONENT:
         raise _overflow(growth)
     whole = scipy.linalg.expm(matrix - growth * np.eye(len(matrix)))
     found = whole @ array
@@ -207,7 +206,7 @@ def _polynomial(system: LinearOperator, v: Vector, t: complex, tol: float) -> At
     def run(within: float) -> Vector:
         return exponential(system.space, system.whole, lambda h: t * h, v, within)
 
-    return Attempt(despite_growth(run, v, fastest_growth(system, t), tol), _STIFF)
+    return Attempt(refine_for_growth(run, v, fastest_growth(system, t), tol), _STIFF)
 
 
 def _rational(system: LinearOperator, v: Vector, t: complex, tol: float, growth: float) -> Attempt:
@@ -227,19 +226,19 @@ def _rational(system: LinearOperator, v: Vector, t: complex, tol: float, growth:
     def run(within: float) -> Vector:
         return exponential(system.space, resolvent, generator, v, within, substeps=1)
 
-    found = despite_growth(run, v, 0.0, tol) if peak else run(tol)
+    found = refine_for_growth(run, v, 0.0, tol) if peak else run(tol)
     return Attempt(found, _UNRESOLVED if system.is_structured else _STIFF, growth / math.log(2))
 
 
 def _structured(system: LinearOperator, v: Vector, t: complex, tol: float) -> Iterator[Attempt]:
     """With `t A = rate - S - W`, for stencils S whose numerical ranges start near zero."""
-    space, parts, rate = system.space, list[Stencil](), exact(t) * system.constant
+    space, parts, rate = system.space, list[AxisStencil](), exact(t) * system.constant
     for stencil in system.stencils:
         part = stencil.times(-exact(t))
         floor = lower_bound(part.band.hermitian_part, Fraction(1, 2))
         parts.append(part.plus(-floor))
         rate -= floor
-    if rate.real > _OVERFLOW:
+    if rate.real > MAX_EXPONENT:
         raise _overflow(float(min(rate.real, 10**300)))
     growth = float(max(rate.real, -1e15))
     phase, exponent = cmath.exp(1j * float(rate.imag)), growth / math.log(2)
@@ -254,7 +253,7 @@ def _structured(system: LinearOperator, v: Vector, t: complex, tol: float) -> It
     def separable(error: float) -> Vector:
         x, errors = v, []
         for part in parts:  # flows along different axes commute, and none magnifies an error
-            x = flow(space, part, x, 1.0, error / math.sqrt(len(parts)))
+            x = stencil_expm(space, part, x, 1.0, error / math.sqrt(len(parts)))
             errors.append(x.error)
         return x.with_error(math.hypot(*errors))
 
@@ -274,6 +273,6 @@ def _structured(system: LinearOperator, v: Vector, t: complex, tol: float) -> It
             noise = FINEST * max(largest, 1) * factor.norm * v.norm / system.ones.norm
             yield finished(found.with_error(math.hypot(found.error, noise)))
             return
-        yield finished(split_flow(space, parts, potential, system.ones, v, tol))
+        yield finished(strang_splitting(space, parts, potential, system.ones, v, tol))
         if damped and not rational_first:
             yield _rational(system, v, t, tol, growth)

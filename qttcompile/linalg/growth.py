@@ -1,4 +1,4 @@
-"""Modes that are too faint to enter a Krylov basis, but outgrow those that do."""
+"""Guards exp(t A) v against modes that are truncated from a Krylov basis but grow fastest."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,20 +13,21 @@ from ..tt.budget import Truncation
 from ..tt.rounding import round_train
 from .krylov import Arnoldi
 from .operator import LinearOperator
-from .starts import rough_start
+from .starts import PEAK_NODES, rough_start
 from .vectors import FINEST, Vector, inner
 
-_OUTGROWN = 10  # the basis is cut at a hundredth of tol, which leaves room for this much
-_STEPS = 12  # they place the growth within a few percent of the operator's norm
-_NODES = 256  # in the search for a peak, which need not prove that it found the highest
-_STEEPEST = 30  # e-folds; a higher peak is a singularity, far above what any mode gains
-_LARGEST = 700  # e-folds that a double holds
+_GROWTH_MARGIN = 10  # the basis is cut at tol / 100, so this much more growth is harmless
+_STEPS = 12  # enough to estimate the growth within a few percent of the operator's norm
+_MAX_PEAK = 30  # e-folds; a higher peak is a singularity, far above what any mode gains
+MAX_EXPONENT = 700  # exp of anything much larger overflows a double
 
 
-def despite_growth(run: Callable[[float], Vector], v: Vector, growth: float, tol: float) -> Vector:
+def refine_for_growth(
+    run: Callable[[float], Vector], v: Vector, growth: float, tol: float
+) -> Vector:
     """`run(tol)`, or a finer run if a part of `v` that gains `growth` e-folds could show."""
-    found, largest = run(tol), v.norm * math.exp(min(growth, _LARGEST))
-    if not 0 < _OUTGROWN * found.norm < largest:
+    found, largest = run(tol), v.norm * math.exp(min(growth, MAX_EXPONENT))
+    if not 0 < _GROWTH_MARGIN * found.norm < largest:
         return found
     finer = run(max(tol * found.norm / largest, FINEST))
     # Rounding grows too. But unless the operator is normal, `growth` may never be reached.
@@ -37,13 +38,13 @@ def despite_growth(run: Callable[[float], Vector], v: Vector, growth: float, tol
 
 def _peak(system: LinearOperator, cores: Sequence[Tensor], t: complex) -> Peak:
     values = map(to_numpy, real_part((Vector.of(cores) * t).cores))
-    return find_peak(list(values), list(map(to_numpy, system.ones.cores)), 1, _NODES, 1.0)
+    return find_peak(list(values), list(map(to_numpy, system.ones.cores)), 1, PEAK_NODES, 1.0)
 
 
 def potential_growth(system: LinearOperator, t: complex) -> float:
     """The most e-folds that the potential adds, if they matter and are no singularity's."""
     peak = _peak(system, system.potential.cores, t).value if system.potential else 0.0
-    return peak if math.log(_OUTGROWN) < peak < _STEEPEST else 0.0
+    return peak if math.log(_GROWTH_MARGIN) < peak < _MAX_PEAK else 0.0
 
 
 def fastest_growth(system: LinearOperator, t: complex) -> float:

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from ..backend.arrays import EPS, Array
 from ..common.progress import progress
-from .vectors import FINEST, Method, Space, Vector, inner, total
+from .vectors import FINEST, Matvec, Space, Vector, inner, total
 
 _LONGEST = 48  # vectors in a basis; each new one costs a sweep for every old one
 _MOST_CYCLES = 12  # restarts of GMRES; a backstop, after which the solver warns
@@ -18,7 +18,7 @@ _MOST_SUBSTEPS = 200  # of an exponential; more would take minutes
 class Arnoldi:
     """A nearly orthonormal basis V of a Krylov space, with `A V[:-1] = V H` up to `errors`."""
 
-    def __init__(self, space: Space, operator: Method, start: Vector) -> None:
+    def __init__(self, space: Space, operator: Matvec, start: Vector) -> None:
         self.space, self.operator, self.basis = space, operator, [start * (1 / start.norm)]
         self.matrix: Array = np.zeros((1, 0))
         self.errors: list[float] = []
@@ -50,7 +50,7 @@ class Arnoldi:
         return self.space.add(terms, error, float(np.linalg.norm(weights)))
 
 
-def gmres(space: Space, operator: Method, b: Vector, tol: float, x: Vector | None) -> Vector:
+def gmres(space: Space, operator: Matvec, b: Vector, tol: float, x: Vector | None) -> Vector:
     """The solution of `operator(x) = b`, by restarted GMRES from `x`.
 
     Its error is the true residual over the least singular value seen. A singular value that the
@@ -83,7 +83,7 @@ def gmres(space: Space, operator: Method, b: Vector, tol: float, x: Vector | Non
 
 
 def _cycle(
-    space: Space, operator: Method, residual: Vector, tol: float, size: float, least: float
+    space: Space, operator: Matvec, residual: Vector, tol: float, size: float, least: float
 ) -> tuple[Vector, float]:
     """A correction to a solution of norm `size`, and the least singular value of the projection."""
     arnoldi, left = Arnoldi(space, operator, residual), residual.norm
@@ -103,7 +103,7 @@ def _cycle(
 
 def exponential(
     space: Space,
-    operator: Method,
+    operator: Matvec,
     generator: Callable[[Array], Array],
     v: Vector,
     tol: float,
@@ -149,11 +149,8 @@ def _first_column(matrix: Array, generator: Callable[[Array], Array], step: floa
 
 def _relative_change(new: Array, old: Array) -> float:
     size = float(scipy.linalg.norm(new))
-    return (
-        float(scipy.linalg.norm(new - np.pad(old, (0, len(new) - len(old))))) / size
-        if size
-        else 1.0
-    )
+    change = new - np.pad(old, (0, len(new) - len(old)))
+    return float(scipy.linalg.norm(change)) / size if size else 1.0
 
 
 def _project(

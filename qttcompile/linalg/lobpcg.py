@@ -17,18 +17,18 @@ from .vectors import FINEST, Space, Vector, inner
 
 _MOST_ITERATIONS = 1000  # a backstop, after which the solver warns
 _PATIENCE = 40  # iterations in which the error must halve
-_FALLING = 0.1  # or else the values must fall by this share of it
+_FALLING = 0.1  # or else the values must fall by this share of the error
 _DEPENDENT = 1e-3  # of the Gram matrix's largest eigenvalue; less would magnify truncation too much
 _FINER = 16  # a direction's weight may be this large, and its truncation must not show
 _STEP = 4  # a step is cut finer than the sum that it joins, which then sheds its errors
 # An image far above this rank and its vector's is mostly old truncation error, so cuts then grow,
 # up to a factor at which that error would start to show in the values.
 _NOISY_RANK, _NOISIEST = 32, 300
-_SETTLED = 0.99  # the overlap with its last self at which a converged vector is still the same
+_LOCKING_OVERLAP = 0.99  # a converged vector that overlaps its update this much is kept as is
 _TRUNCATION = 0.3  # of tol, for each sum; what they do to a value is measured and taken out
-_DROWNED = 30  # a residual within this factor of its truncation no longer shows the way
-_RETRY = 1000  # how much finer the iteration then starts again
-_GUARD = 0.1  # of the gap: a residual that places the first unwanted eigenvalue well enough
+_MIN_RESIDUAL_RATIO = 30  # a residual below this many truncation errors is mostly noise
+_RESTART_FACTOR = 1000  # how much finer the truncation is after a restart
+_GAP_SHARE = 0.1  # the share of the gap allowed to the first unwanted Ritz pair
 
 
 class Pair(NamedTuple):
@@ -54,7 +54,7 @@ class Spectrum(NamedTuple):
     errors: Array
 
 
-class Method(Protocol):
+class PairSource(Protocol):
     """Where an iteration's pairs come from."""
 
     least: float  # the least level spacing of the operator's stencils, if it is known
@@ -111,11 +111,8 @@ def _ritz(pairs: Sequence[Pair], old: int) -> tuple[Array, Array]:
             mass[i, j] = inner(vector, other) if j < i else vector.norm**2
     if not (mass.imag.any() or stiffness.imag.any()):
         mass, stiffness = mass.real, stiffness.real
-    stiffness = (
-        np.tril(stiffness, -1)
-        + np.tril(stiffness, -1).conj().T
-        + np.diag(stiffness.diagonal().real)
-    )
+    lower = np.tril(stiffness, -1)
+    stiffness = lower + lower.conj().T + np.diag(stiffness.diagonal().real)
     mass = np.tril(mass) + np.tril(mass, -1).conj().T
     basis = np.diag(1 / np.sqrt(mass.diagonal().real)).astype(mass.dtype)
     kept = basis[:, :0]
@@ -133,7 +130,7 @@ class _Iteration:
     """The Ritz pairs so far, with what is known of their errors."""
 
     def __init__(
-        self, space: Space, method: Method, count: int, offset: float, tol: float, finer: float
+        self, space: Space, method: PairSource, count: int, offset: float, tol: float, finer: float
     ) -> None:
         self.space, self.method, self.finer = space, method, finer
         self.count, self.offset, self.tol = count, offset, tol
@@ -161,7 +158,7 @@ class _Iteration:
         self.noise = max(self.noise, _STEP * float(made[active or slice(None)].max()))
         for j, value in enumerate(self.values):
             # A converged pair would only gather the truncation error of the others' directions.
-            settled = j < len(old) and j not in active and abs(mix[j, j]) > _SETTLED
+            settled = j < len(old) and j not in active and abs(mix[j, j]) > _LOCKING_OVERLAP
             if settled and fresh and abs(value - before[j]) <= self.directions[j].residual:
                 self.pairs.append(old[j])
                 self.values[j] = before[j]
@@ -182,7 +179,7 @@ class _Iteration:
                 residual.with_error(0.0), value, fine / _FINER
             )
             self.pairs.append(pair)
-            self.cuts[j] = error * size if fine > _RETRY * FINEST else 0.0
+            self.cuts[j] = error * size if fine > _RESTART_FACTOR * FINEST else 0.0
 
     def assess(self) -> tuple[Array, Array, list[int]]:
         """The errors of the values and of the vectors, and the pairs that need more work."""
@@ -194,7 +191,9 @@ class _Iteration:
         wanted = max(0.7 * self.tol * self.scale / math.sqrt(count), floor)
         gap = min(values[-1] - values[count - 1], reach)
         active = [j for j in range(count) if errors[j] > wanted]
-        active += [j for j in range(count, len(values)) if residuals[j] > max(_GUARD * gap, wanted)]
+        active += [
+            j for j in range(count, len(values)) if residuals[j] > max(_GAP_SHARE * gap, wanted)
+        ]
         return errors, angles, active
 
     def drift(self, j: int) -> tuple[float, float]:
@@ -202,10 +201,8 @@ class _Iteration:
 
         A Hermitian operator gives equal products both ways round, unless an image is off.
         """
-        (vector, image), probe = (
-            self.pairs[j],
-            self.method.probe(self.pairs[j].vector, self.values[j]),
-        )
+        vector, image = self.pairs[j]
+        probe = self.method.probe(vector, self.values[j])
         overlap = inner(vector, probe.vector)
         seen = (
             (inner(probe.vector, image) - inner(probe.image, vector)) / overlap.conjugate()
@@ -223,7 +220,7 @@ class _Iteration:
 
 def lobpcg(
     space: Space,
-    method: Method,
+    method: PairSource,
     starts: Iterable[Pair],
     count: int,
     offset: float,
@@ -241,10 +238,10 @@ def lobpcg(
             break
     active, history, sums = list[int](), list[float](), list[float]()
 
-    def again() -> Spectrum:
-        """With fresh images and finer cuts."""
+    def restart() -> Spectrum:
+        """Start again from the present vectors, with fresh images and a finer truncation."""
         pairs = [method.probe(p.vector, v) for p, v in zip(state.pairs, state.values)]
-        return lobpcg(space, method, pairs, count, offset, tol, finer * _RETRY)
+        return lobpcg(space, method, pairs, count, offset, tol, finer * _RESTART_FACTOR)
 
     for _ in progress(range(_MOST_ITERATIONS), "eigsh"):
         state.advance(fresh, active, count + 1)
@@ -252,20 +249,21 @@ def lobpcg(
         history.append(min([float(np.linalg.norm(errors)), *history[-1:]]))
         sums.append(float(state.values[:count].sum()))
         stalled = len(history) > _PATIENCE and history[-1] > history[-1 - _PATIENCE] / 2
-        # While a state drains from one well into another, only its value shows the progress.
+        # While a vector moves between potential wells, its value falls but its residual does not.
         stalled = stalled and sums[-1 - _PATIENCE] - sums[-1] < _FALLING * history[-1]
         if not active or stalled or space.capped:
             break
-        # Close values need residuals as small as the truncation, which then feeds on itself.
-        if any(state.directions[j].residual < _DROWNED * state.cuts[j] for j in active):
-            return again()
+        # Close eigenvalues need very small residuals. Once a residual nears the truncation error,
+        # its search direction is mostly noise, so restart with a finer truncation.
+        if any(state.directions[j].residual < _MIN_RESIDUAL_RATIO * state.cuts[j] for j in active):
+            return restart()
         fresh = [state.directions[j].pair for j in active]
         fresh += [state.steps[j] for j in active if j in state.steps]
         fresh = [pair for pair in fresh if pair.vector.norm]
     drifts, noise = np.array([state.drift(j) for j in range(count)]).T
     # A long run gathers truncation error in its images.
     if np.linalg.norm(noise) > tol * state.scale and any(state.cuts.values()) and not space.capped:
-        return again()
+        return restart()
     # Pairs that were left alone are not quite orthogonal to the others.
     values, mix = _ritz(state.pairs, len(state.pairs))
     vectors = [pair.vector for pair in state.pairs]

@@ -31,12 +31,12 @@ from ..trains.shaping.broadcast import from_array
 from ..tt.dense import contract
 from ..tt.site_order import from_sites, to_sites
 from .programs import program_gates
-from .stencil import Stencil
+from .stencil import AxisStencil
 from .vectors import FINEST, Space, Vector
 
 _WEAK = 1 / 16  # of the stencils' norm: a larger remainder differences the grid itself
 _MPO_RANK = 64  # sweeps cost its square, so past this applying the stages in turn is cheaper
-Term = tuple[Exact, Gate]
+ScaledGate = tuple[Exact, Gate]
 
 
 def as_circuit(operator: Any, layout: Layout, what: str) -> Gate:
@@ -58,7 +58,7 @@ def as_circuit(operator: Any, layout: Layout, what: str) -> Gate:
     return Circuit(*gates)
 
 
-def _terms(gate: Gate, factor: Exact) -> Iterator[Term]:
+def _terms(gate: Gate, factor: Exact) -> Iterator[ScaledGate]:
     """The gate as a sum, none of whose terms is a multiple of a sum."""
     parts = list(Circuit(gate))
     for part in parts:
@@ -83,7 +83,7 @@ def _freeze(gate: Gate) -> Gate:
     return Circuit(*map(_freeze, gate)) if isinstance(gate, Circuit) else gate
 
 
-def sum_of(terms: Sequence[Term]) -> Gate:
+def sum_of(terms: Sequence[ScaledGate]) -> Gate:
     """The terms as one gate."""
     return Combination([(nearest(factor), gate) for factor, gate in terms])
 
@@ -147,8 +147,8 @@ class LinearOperator:
         self.gate, self.max_rank, self.transposed = gate, max_rank, transposed
         self.terms = list(_terms(gate, 1))
         whole, sizes = StencilSum(), axis_sizes(layout)
-        self.diagonal: list[Term] = []
-        self.others: list[Term] = []
+        self.diagonal: list[ScaledGate] = []
+        self.others: list[ScaledGate] = []
         for factor, term in self.terms:
             found = _freeze(term)._stencils_(sizes)
             if found and all(2 * band.reach <= MAX_ORDER for band in found.bands.values()):
@@ -168,7 +168,7 @@ class LinearOperator:
                 bands[name] = centred
         self.layout = sort_digits(layout, list(bands))
         self.space = Space(self.layout, max_rank)
-        self.stencils = [Stencil(band, name, self.layout) for name, band in bands.items()]
+        self.stencils = [AxisStencil(band, name, self.layout) for name, band in bands.items()]
         self.projects = False  # whether a singular solve drops what is outside the range
         self.size = math.prod(layout.shape)
 

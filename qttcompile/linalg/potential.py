@@ -23,7 +23,7 @@ _ROUGH = 1e-2  # only sizes are needed
 def check_potential(
     system: LinearOperator, solution: Vector, gain: float, goal: Truncation, what: str
 ) -> None:
-    """Warn if so. Adding d to the potential changes the result by about `gain * d` of itself."""
+    """Warn if the potential's error matters. Adding d to it changes the result by `gain * d`."""
     error = 0.0
     for factor, term in system.diagonal:
         for gate in Circuit(term):

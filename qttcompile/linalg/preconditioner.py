@@ -9,16 +9,16 @@ from ..cross.interpolate import interpolate
 from .lobpcg import Direction, Pair
 from .operator import Compiled, LinearOperator
 from .splitting import largest_value
-from .stencil import Stencil
+from .stencil import AxisStencil
 from .vectors import FINEST, Vector, inner, total
 
 _RATIO = 8  # between shifts on several axes; the sum stays within a factor of 3 of 1 / x
 _WIDE = 16  # times the shift: a potential up to this costs less to iterate on than to damp
 _DAMPED = 2  # times the shift: where damping sets in
 _SPREAD = 4  # a potential up to this many times its local mean is wide enough to damp in full
-_HELD = 8  # times the eigenvalue: with damping, a larger shift only lets the far parts back in
-_START = 16  # a start's shift over its kinetic energy, which changes it little
-_SLIGHT = 64  # a probe's shift over the eigenvalue; rounding error grows in proportion
+_MAX_SHIFT = 8  # times the eigenvalue: with damping, a larger shift only lets the far parts back in
+_START_SHIFT = 16  # a start's shift over its kinetic energy, which changes it little
+_PROBE_SHIFT = 64  # a probe's shift over the eigenvalue; rounding error grows in proportion
 _MOST_SHIFTS = 16  # modes beyond those change no eigenvalue in double precision
 
 
@@ -28,7 +28,7 @@ class Preconditioner:
     The operator is S plus the bounded terms of `system`.
     """
 
-    def __init__(self, system: LinearOperator, parts: Sequence[Stencil]) -> None:
+    def __init__(self, system: LinearOperator, parts: Sequence[AxisStencil]) -> None:
         self.system, self.space, self.parts = system, system.space, parts
         self.least = float(min(part.spacing for part in parts))
         self.largest = largest_value(self.space, system.potential) if system.potential else 0.0
@@ -49,7 +49,7 @@ class Preconditioner:
             rest = space.multiply(damping, rest, 0.01) if damping else rest
             self.shift = math.sqrt(self.shift * max(rest.norm / size, self.least))
             if damping:
-                self.shift = min(self.shift, _HELD * max(abs(value), self.least))
+                self.shift = min(self.shift, _MAX_SHIFT * max(abs(value), self.least))
         # The factor allows for the kinetic energy beside the shift, and for the damping.
         return Direction(pair, math.sqrt(4 * shift * overlap), shift)
 
@@ -81,7 +81,7 @@ class Preconditioner:
         """The pairs of whichever starts have the least energy. Each comes with its kinetic one."""
 
         def smooth(vector: Vector, kinetic: float) -> tuple[Pair, float]:
-            shift = 2.0 ** round(math.log2(_START * kinetic))
+            shift = 2.0 ** round(math.log2(_START_SHIFT * kinetic))
             pair, _, rest = self.smooth(vector.with_error(0.0) * shift, shift, 0.0)
             return pair, rest.norm / (pair.vector.norm or 1)
 
@@ -96,7 +96,7 @@ class Preconditioner:
 
     def probe(self, vector: Vector, value: float) -> Pair:
         """A pair whose vector is `vector`, smoothed a little."""
-        shift = 2.0 ** round(math.log2(_SLIGHT * max(abs(value), self.least)))
+        shift = 2.0 ** round(math.log2(_PROBE_SHIFT * max(abs(value), self.least)))
         smooth, terms = self._product(vector.with_error(0.0) * shift, shift, 0.0)
         terms += self.system.bounded_terms(smooth, FINEST)
         return Pair(smooth, self._sum(terms, 0.0))
@@ -125,7 +125,7 @@ class Preconditioner:
     def _product(self, r: Vector, p: float, error: float) -> tuple[Vector, list[Vector]]:
         """`prod(p / (p + S_k)) r / p`, and the terms of its image under S."""
 
-        def damp(part: Stencil, x: Vector) -> Vector:
+        def damp(part: AxisStencil, x: Vector) -> Vector:
             found = self.space.apply(part.resolvent(p), x, error * p / (x.norm or 1)) * p
             return found.with_error(math.hypot(found.error, x.error))
 

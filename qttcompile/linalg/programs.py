@@ -33,8 +33,6 @@ def program_gates(program: Program, layout: Layout) -> Gate:
     whole = Stages(program)
     whole._out_axes_(named_axes(layout))
     gates = program_circuit(program)
-    return (
-        whole
-        if gates is None or named_axes(layout) != named_axes(program.in_layout)
-        else Circuit(*gates)
-    )
+    if gates is None or named_axes(layout) != named_axes(program.in_layout):
+        return whole
+    return Circuit(*gates)

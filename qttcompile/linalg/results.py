@@ -114,7 +114,7 @@ def refuse_gradients(values: Sequence[Any], what: str) -> None:
 def round_result(
     attempt: Attempt, operator: LinearOperator, layout: Layout, goal: Truncation, real: bool
 ) -> Train:
-    """The attempt on `layout`, at the ranks that `goal` needs. A requested miss has no cause."""
+    """The attempt on `layout`, at the ranks that `goal` needs. With no cause, nothing warns."""
     vector = attempt.vector
     whole = math.floor(attempt.exponent)
     vector = vector * 2.0 ** (attempt.exponent - whole)

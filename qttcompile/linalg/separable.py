@@ -8,8 +8,8 @@ import numpy as np
 
 from ..backend.arrays import EPS, Array
 from ..common.progress import progress
-from .flows import flow
-from .stencil import Stencil
+from .stencil import AxisStencil
+from .stencil_exponential import stencil_expm
 from .vectors import FINEST, Space, Vector, total, until_relative
 
 _MOST_CYCLES = 40  # of ADI on a nonsymmetric sum; more would mean that it is hardly damped
@@ -23,7 +23,9 @@ class Separable:
     With `low = 0`, it is inverted only on vectors that it magnifies by at least `gap`.
     """
 
-    def __init__(self, space: Space, parts: Sequence[Stencil], low: float, gap: float = 0) -> None:
+    def __init__(
+        self, space: Space, parts: Sequence[AxisStencil], low: float, gap: float = 0
+    ) -> None:
         self.space, self.parts, self.low, self.least = space, parts, low, low or gap
         self.hermitian = all(part.is_hermitian for part in parts)
         self.largest = low + float(sum(part.band.norm_bound for part in parts))
@@ -102,7 +104,7 @@ class Separable:
             term = f * (weight * math.exp(-t * self.low))
             for part in self.parts:
                 if term.norm > each:
-                    term = flow(space, part, term, t, each)
+                    term = stencil_expm(space, part, term, t, each)
                     errors.append(term.error)
                 else:
                     errors.append(term.norm)
@@ -147,7 +149,7 @@ def _nodes(spectrum: Array, error: float, density: float) -> tuple[Array, Array,
     return times, weights, missed
 
 
-def split_floor(parts: Sequence[Stencil]) -> tuple[list[Stencil], Fraction]:
+def split_floor(parts: Sequence[AxisStencil]) -> tuple[list[AxisStencil], Fraction]:
     """The stencils shifted so that their spectra start at about zero, and the sum of the shifts."""
     floors = [part.floor for part in parts]
     return [part.plus(-floor) for part, floor in zip(parts, floors)], Fraction(sum(floors))

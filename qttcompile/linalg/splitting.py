@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..common.progress import progress
-from .flows import pade_factors
-from .stencil import Stencil
+from .stencil import AxisStencil
+from .stencil_exponential import pade_factors
 from .vectors import FINEST, Space, Vector, total
 
 _MOST_STEPS = 6000  # minutes of work
@@ -43,8 +43,13 @@ def exponentiate(space: Space, v: Vector, ones: Vector, largest: float) -> Vecto
     return found
 
 
-def split_flow(
-    space: Space, parts: Sequence[Stencil], potential: Vector, ones: Vector, v: Vector, tol: float
+def strang_splitting(
+    space: Space,
+    parts: Sequence[AxisStencil],
+    potential: Vector,
+    ones: Vector,
+    v: Vector,
+    tol: float,
 ) -> Vector:
     """Within a relative error, for stencils whose Hermitian parts are not negative."""
     largest = largest_value(space, potential)
@@ -63,11 +68,8 @@ def split_flow(
                 break
         return x
 
-    counts, runs, changes = (
-        [max(3, min(math.ceil(largest / _TURN), _MOST_STEPS))],
-        list[Vector](),
-        [1.0],
-    )
+    counts = [max(3, min(math.ceil(largest / _TURN), _MOST_STEPS))]
+    runs, changes = list[Vector](), [1.0]
     best = previous = (v * 0).with_error(math.inf)
     while True:
         runs.append(run(counts[-1]))
@@ -80,12 +82,12 @@ def split_flow(
         best = previous if previous.relative_error <= best.relative_error else best
         steps = round(_GROWTH * counts[-1])
         steps += (steps - counts[-1] + 1) % 2  # odd and even in turn, so that unresolved modes show
-        if best.relative_error <= tol or space.capped or _is_hopeless(changes, steps, tol):
+        if best.relative_error <= tol or space.capped or _cannot_converge(changes, steps, tol):
             return best
         counts.append(steps)
 
 
-def _is_hopeless(changes: list[float], steps: int, tol: float) -> bool:
+def _cannot_converge(changes: list[float], steps: int, tol: float) -> bool:
     """Whether twice the present rate of convergence would still miss `tol` at the most steps."""
     if steps < _MOST_STEPS / 20 or len(changes) < 5 or changes[-1] > 0.1:
         return steps > _MOST_STEPS

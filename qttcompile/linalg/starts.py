@@ -10,7 +10,8 @@ from ..axes.layout import Layout, named_axes, site_dims
 from ..backend.arrays import Array, from_numpy, to_numpy
 from ..common.errors import LimitError
 from ..cross.extrema import find_peak
-from ..cross.grid import Grid
+from ..cross.grid import SiteIndexer
+from ..cross.sampler import READABLE
 from ..gates.fourier import Fourier
 from ..ir.masks import support, zero_padding
 from ..runtime.entry import compile
@@ -27,13 +28,12 @@ from ..tt.site_order import from_sites
 from ..tt.train import Train
 from .operator import LinearOperator
 from .splitting import exponentiate, largest_value
-from .stencil import Stencil
+from .stencil import AxisStencil
 from .vectors import FINEST, Vector, inner
 
 _COLUMNS = Truncation(FINEST, 32)  # a needle is tiny in norm, but adds little to the ranks
-_NODES = 256  # in the search for a peak, which need not prove that it found the highest
+PEAK_NODES = 256  # in the search for a peak, which need not prove that it found the highest
 _WAVES = 8  # each takes a search, and adds 2 to the ranks of a sweep
-_READABLE = 2**22  # points that take less time to read than a search along a flat valley
 _GUESS = 16  # a guess is smoothed this much less than a wave
 _KINETIC = 0.6  # a harmonic well's ground state is the window whose share is a quarter
 
@@ -64,7 +64,7 @@ def point_starts(system: LinearOperator, mpo: list[Array], count: int) -> list[V
     summed = [c.unflatten(1, core.shape[1:3]).sum(1) for c, core in zip(squares, mpo)]
     columns, found = Vector.of(real_part(summed)), list[Vector]()
     for _ in range(count):
-        peak = find_peak([to_numpy(core) for core in columns.cores], mask, 1, _NODES, 1.0)
+        peak = find_peak([to_numpy(core) for core in columns.cores], mask, 1, PEAK_NODES, 1.0)
         point = [np.eye(c.shape[1])[None, d, :, None] for c, d in zip(mpo, peak.digits)]
         found.append(Vector.of([from_numpy(core) for core in point], 1.0))
         columns = Vector.of(space.exact_sum([columns, found[-1] * -(peak.value + 1)]))
@@ -74,7 +74,7 @@ def point_starts(system: LinearOperator, mpo: list[Array], count: int) -> list[V
 def wave_starts(system: LinearOperator, count: int) -> list[Vector]:
     """The least plane waves of the periodic convolution that has the operator's first column.
 
-    For such an operator each wavenumber is a trap, which no sweep leaves.
+    Every plane wave is an eigenvector of such an operator, so sweeps cannot move between them.
     """
     layout = system.layout
     try:
@@ -94,15 +94,15 @@ def wave_starts(system: LinearOperator, count: int) -> list[Vector]:
 
 
 def _least_points(cores: Cores, layout: Layout, count: int) -> Iterator[tuple[int, ...]]:
-    if math.prod(site_dims(layout)) <= _READABLE:
+    if math.prod(site_dims(layout)) <= READABLE:
         values = to_numpy(from_sites(contract(cores), layout))
         for k in np.argpartition(values, count, None)[:count]:
             yield tuple(map(int, np.unravel_index(k, layout.shape)))
         return
     mask, norm = [to_numpy(core) for core in support(layout)], Vector.of(cores).norm
     for _ in range(count):
-        digits = find_peak([to_numpy(core) for core in cores], mask, -1, _NODES, 1e-10).digits
-        yield (point := tuple(Grid(layout).points(digits[None])[0].tolist()))
+        digits = find_peak([to_numpy(core) for core in cores], mask, -1, PEAK_NODES, 1e-10).digits
+        yield (point := tuple(SiteIndexer(layout).points(digits[None])[0].tolist()))
         raised = State.delta(layout, point) * (8 * norm / math.sqrt(math.prod(layout.shape)))
         cores = direct_sum([Train(cores), train_of(raised)]).cores
 
@@ -129,7 +129,7 @@ def smooth_start(system: LinearOperator, seed: int, stretch: float = 1.0) -> Vec
 
 
 def find_window(
-    system: LinearOperator, parts: Sequence[Stencil], count: int
+    system: LinearOperator, parts: Sequence[AxisStencil], count: int
 ) -> tuple[Vector, float]:
     """`exp(-τ V)`, which is small only where the potential V forbids the least `count` states.
 
@@ -158,7 +158,7 @@ def find_window(
 
 
 def stencil_starts(
-    system: LinearOperator, parts: Sequence[Stencil], count: int, guesses: Sequence[Vector]
+    system: LinearOperator, parts: Sequence[AxisStencil], count: int, guesses: Sequence[Vector]
 ) -> list[Iterator[tuple[Vector, float]]]:
     """Choices of unit vectors with their kinetic energies. The first `count` hold the least modes.
 
@@ -183,7 +183,9 @@ def stencil_starts(
     return [starts(window, kinetic, guesses), *plain]
 
 
-def _excite(system: LinearOperator, parts: Sequence[Stencil], seed: int, stretch: float) -> Vector:
+def _excite(
+    system: LinearOperator, parts: Sequence[AxisStencil], seed: int, stretch: float
+) -> Vector:
     """A vector that holds the least modes of `parts`, even where those oscillate.
 
     It is as smooth as it can be, since whatever roughness it has costs ranks until the end.

@@ -20,7 +20,7 @@ from ..stencils.green import SingularError, divide_band
 from ..stencils.rational import Exact, exact
 from ..tt.cores import side_by_side
 from ..tt.operator_norm import operator_norm
-from .vectors import Map
+from .vectors import TTMatrix
 
 _SLACK = Fraction(1, 8)  # of a bound on the spectrum; a tighter one saves less than it costs
 
@@ -33,20 +33,20 @@ def _quotient_cores(matrix: Band, rhs: Band | None, bases: tuple[int, ...]) -> l
 
 
 @dataclass(frozen=True)
-class Stencil:
+class AxisStencil:
     """The matrix `band`, along the axis `name`."""
 
     band: Band
     name: str
     layout: Layout
 
-    def times(self, factor: Exact) -> Stencil:
+    def times(self, factor: Exact) -> AxisStencil:
         """A multiple."""
-        return Stencil(self.band * factor, self.name, self.layout)
+        return AxisStencil(self.band * factor, self.name, self.layout)
 
-    def plus(self, amount: Exact) -> Stencil:
+    def plus(self, amount: Exact) -> AxisStencil:
         """With a multiple of the identity added."""
-        return Stencil(self.band.shifted(amount), self.name, self.layout)
+        return AxisStencil(self.band.shifted(amount), self.name, self.layout)
 
     @property
     def is_hermitian(self) -> bool:
@@ -64,12 +64,12 @@ class Stencil:
         """A little less than the least real part in its numerical range."""
         return lower_bound(self.band.hermitian_part, self.spacing * _SLACK, _SLACK)
 
-    def quotient(self, matrix: Band, rhs: Band | None = None) -> Map:
+    def quotient(self, matrix: Band, rhs: Band | None = None) -> TTMatrix:
         """`inv(matrix) @ rhs` along this axis."""
-        return Map(embed(self._cores(matrix, rhs), self.name, self.layout))
+        return TTMatrix(embed(self._cores(matrix, rhs), self.name, self.layout))
 
     @functools.lru_cache(maxsize=64)  # noqa: B019
-    def resolvent(self, shift: complex, weight: complex = 1, constant: complex = 0) -> Map:
+    def resolvent(self, shift: complex, weight: complex = 1, constant: complex = 0) -> TTMatrix:
         """`constant + weight * inv(self + shift)`."""
         first, *rest = self._cores(self.band.shifted(exact(shift)), None)
         cores = [first * weight, *rest]
@@ -77,13 +77,13 @@ class Stencil:
             unit = [np.eye(core.shape[1])[None, :, :, None] for core in cores]
             cores = side_by_side(cores, [unit[0] * constant, *unit[1:]])
             cores[0] = cores[0].sum(0, keepdims=True)
-        return Map(embed(cores, self.name, self.layout))
+        return TTMatrix(embed(cores, self.name, self.layout))
 
     def _cores(self, matrix: Band, rhs: Band | None) -> list[Array]:
         return _quotient_cores(matrix, rhs, self._axis.bases)
 
     @functools.cached_property
-    def pinned(self) -> Stencil | None:
+    def pinned(self) -> AxisStencil | None:
         """With its first point tied down, if it and its adjoint are zero only on constants.
 
         On vectors of zero mean, that is far quicker to invert than the normal equations are.
@@ -92,25 +92,25 @@ class Stencil:
         if any(sum(row.values()) for b in (band, band.adjoint) for row in b.distinct_rows()):
             return None
         pin = Band(band.size, {}, {0: {0: band.norm_bound}})
-        found = Stencil(band + pin, self.name, self.layout)
+        found = AxisStencil(band + pin, self.name, self.layout)
         return None if found.is_singular else found
 
     @property
     def _axis(self) -> Axis:
         return named_axes(self.layout)[self.name]
 
-    def null_projector(self) -> Map:
+    def null_projector(self) -> TTMatrix:
         """The orthogonal projection on what its range misses."""
         if self.pinned:
             inside = [to_numpy(c) for c in support(Layout.serial(self._axis))]
             pairs = [np.einsum("aib,cjd->acijbd", c, c) / c.shape[1] for c in inside]
             first, *rest = (c.reshape(len(c) ** 2, *c.shape[2:4], -1) for c in pairs)
             share = padded_size(self._axis) / self.band.size
-            return Map(embed([first * share, *rest], self.name, self.layout))
+            return TTMatrix(embed([first * share, *rest], self.name, self.layout))
         band, tiny = self.band, self._tiny
         return self.quotient((band @ band.adjoint).shifted(tiny), Band.of(band.size, {0: tiny}))
 
-    def pseudoinverse(self) -> Map:
+    def pseudoinverse(self) -> TTMatrix:
         """The Moore-Penrose inverse, as the limit of Tikhonov's regularised one."""
         band = self.band
         return self.quotient((band.adjoint @ band).shifted(self._tiny), band.adjoint)

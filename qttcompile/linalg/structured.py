@@ -11,10 +11,10 @@ from .krylov import gmres
 from .operator import LinearOperator
 from .results import SOLVER_SHARE, Attempt
 from .separable import Separable, split_floor
-from .stencil import Stencil
+from .stencil import AxisStencil
 from .vectors import FINEST, Vector, total
 
-_ROUGH = (
+_ROUNDING = (
     "the solution is so much smaller than the inverse's largest response that rounding error in "
     "the right-hand side shows. Raise tol, or use a coarser grid"
 )
@@ -38,11 +38,11 @@ class Oriented(NamedTuple):
     """`phase * (stencils + constant)`, as `low` plus `parts` whose real parts start near 0."""
 
     phase: Exact
-    parts: list[Stencil]
+    parts: list[AxisStencil]
     low: Fraction
 
 
-def orient(stencils: Sequence[Stencil], constant: Exact) -> Oriented:
+def orient(stencils: Sequence[AxisStencil], constant: Exact) -> Oriented:
     """The multiple of the operator that is positive, or else the one that is nearest to that."""
     centre = max((s.band.taps.get(0, 0) for s in stencils), key=magnitude) or constant or 1
     upright, found = centre.conjugate() * reciprocal(magnitude(centre)), []
@@ -58,7 +58,7 @@ def orient(stencils: Sequence[Stencil], constant: Exact) -> Oriented:
     return max(found, key=lambda option: option.low)
 
 
-def is_quick(system: LinearOperator) -> bool:
+def prefers_structured_solver(system: LinearOperator) -> bool:
     """Whether the methods here beat sweeps. On several axes, that needs a Hermitian sum."""
     if len(system.stencils) < 2:
         return True
@@ -79,19 +79,19 @@ def structured_attempts(
             raise inconsistent(1.0)
         yield Attempt(b * nearest(reciprocal(system.constant)))
     elif system.is_stencil_sum and len(stencils) == 1:
-        yield Attempt(_one_axis(system, stencils[0].plus(system.constant), b, tol), _ROUGH)
+        yield Attempt(_one_axis(system, stencils[0].plus(system.constant), b, tol), _ROUNDING)
     else:
         form = orient(stencils, system.constant)
         if system.is_stencil_sum and form.low > 0:
             found = Separable(space, form.parts, float(form.low)).solve(b, tol)
-            yield Attempt(found * nearest(form.phase), _ROUGH)
+            yield Attempt(found * nearest(form.phase), _ROUNDING)
         elif system.is_stencil_sum and (parts := _semidefinite(system, form.phase)):
-            yield Attempt(_singular(system, parts, b, tol) * nearest(form.phase), _ROUGH)
+            yield Attempt(_singular(system, parts, b, tol) * nearest(form.phase), _ROUNDING)
         else:
             yield Attempt(_preconditioned(system, form, b, tol, start), _INDEFINITE)
 
 
-def _one_axis(system: LinearOperator, stencil: Stencil, b: Vector, tol: float) -> Vector:
+def _one_axis(system: LinearOperator, stencil: AxisStencil, b: Vector, tol: float) -> Vector:
     space = system.space
     if not stencil.is_singular:
         return space.apply(stencil.quotient(stencil.band), b, tol)
@@ -110,14 +110,14 @@ def _check_range(outside: Vector, b: Vector, tol: float) -> None:
         raise inconsistent(outside.norm / b.norm)
 
 
-def _semidefinite(system: LinearOperator, phase: Exact) -> list[Stencil] | None:
+def _semidefinite(system: LinearOperator, phase: Exact) -> list[AxisStencil] | None:
     """The stencils, if each is singular and none is negative: their null spaces then multiply."""
     parts = [stencil.times(phase) for stencil in system.stencils]
     fits = not system.constant and all(part.is_semidefinite and part.is_singular for part in parts)
     return parts if fits else None
 
 
-def _singular(system: LinearOperator, parts: list[Stencil], b: Vector, tol: float) -> Vector:
+def _singular(system: LinearOperator, parts: list[AxisStencil], b: Vector, tol: float) -> Vector:
     space = system.space
 
     def project(x: Vector) -> tuple[Vector, Vector]:

@@ -32,8 +32,8 @@ from .results import (
     solver_tol,
     solving,
 )
-from .structured import CONSISTENT, inconsistent, is_quick, structured_attempts
-from .vectors import FINEST, Map, Vector
+from .structured import CONSISTENT, inconsistent, prefers_structured_solver, structured_attempts
+from .vectors import FINEST, TTMatrix, Vector
 
 _CONDITION = (
     "the operator is too ill-conditioned or singular for double precision, so a small residual "
@@ -130,7 +130,7 @@ def _attempts(
         methods.reverse()
     general = itertools.chain(*methods) if system.size > SMALL else iter(())
     if exact or system.is_structured:
-        if system.stiffness * _SWEEP_NOISE < tol and not is_quick(system):
+        if system.stiffness * _SWEEP_NOISE < tol and not prefers_structured_solver(system):
             yield from itertools.islice(general, 1)
         yield from structured_attempts(system, b, tol, start)
         if exact or (system.size > SMALL and system.stiffness * EPS > 1):
@@ -167,7 +167,8 @@ def _general(
     if whole.mpo is not None:
         mpo = pad_diagonal(whole.mpo, system.layout, whole.norm)
         found = amen(space, mpo, whole.norm, b, start or b * (1 / whole.norm), tol)
-        converged = space.residual(Map(mpo), found, b).norm < 1e3 * EPS * whole.norm * found.norm
+        residual = space.residual(TTMatrix(mpo), found, b)
+        converged = residual.norm < 1e3 * EPS * whole.norm * found.norm
         yield Attempt(found, _CONDITION if converged else _STALLED)
         if converged:
             return

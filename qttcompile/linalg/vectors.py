@@ -12,7 +12,6 @@ import torch
 
 from ..axes.layout import Layout
 from ..backend.arrays import Array, from_numpy
-from ..ir.masks import has_padding, zero_padding
 from ..tt import measure
 from ..tt.algebra import difference, direct_sum, exact_apply, times
 from ..tt.apply.fixed import FixedOperator
@@ -76,7 +75,7 @@ class Vector:
         return self.train.rank
 
 
-Method = Callable[[Vector, float], Vector]  # a linear map, applied within a relative error
+Matvec = Callable[[Vector, float], Vector]  # a linear map, applied within a relative error
 
 
 def promote(train: Train, is_complex: bool) -> Train:
@@ -95,7 +94,7 @@ def _alike(*vectors: Vector) -> list[Train]:
     return [promote(vector.train, is_complex) for vector in vectors]
 
 
-class Map:
+class TTMatrix:
     """Operator cores, with None on the sites that it leaves alone."""
 
     def __init__(self, cores: Sequence[Array | None]) -> None:
@@ -133,11 +132,11 @@ class Space:
         norm = float(measure.norm(result) if known is None else np.exp2(known))
         return Vector(result, norm, norm * float(result.error.total()))
 
-    def apply(self, operator: Map, x: Vector, tol: float) -> Vector:
+    def apply(self, operator: TTMatrix, x: Vector, tol: float) -> Vector:
         """`operator @ x`, within a relative error."""
         return self.vector(apply_operator(*operator.operands(x), self.goal(tol)))
 
-    def residual(self, operator: Map, x: Vector, b: Vector) -> Vector:
+    def residual(self, operator: TTMatrix, x: Vector, b: Vector) -> Vector:
         """`b - operator @ x` at the full product of ranks, which leaves only rounding error."""
         cores, train = operator.operands(x)
         return Vector.of(difference(*_alike(b, Vector.of(exact_apply(cores, train.plain()), 0.0))))
@@ -169,12 +168,6 @@ class Space:
     def distance(self, first: Vector, second: Vector) -> float:
         """The norm of the difference."""
         return float(measure.norm(difference(*_alike(first, second))))
-
-    def mask(self, x: Vector, tol: float) -> Vector:
-        """`x` with zeros on the padding, where truncation leaves some of its error."""
-        if not has_padding(self.layout):
-            return x
-        return self.vector(round_train(zero_padding(x.train, self.layout), self.goal(tol)))
 
 
 def total(terms: Sequence[Vector]) -> float:

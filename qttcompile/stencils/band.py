@@ -15,7 +15,7 @@ from typing import TypeVar
 from .rational import Exact, magnitude
 
 K = TypeVar("K")
-Row = Mapping[int, Exact]
+BandRow = Mapping[int, Exact]
 MAX_REACH = 256  # exact products cost the cube of the reach, which is seconds from here on
 
 
@@ -35,11 +35,11 @@ class Band:
     """
 
     size: int
-    taps: Row
-    edges: Mapping[int, Row]
+    taps: BandRow
+    edges: Mapping[int, BandRow]
 
     @classmethod
-    def of(cls, size: int, taps: Row, boundary: str = "zero") -> Band:
+    def of(cls, size: int, taps: BandRow, boundary: str = "zero") -> Band:
         """A stencil whose ends are "zero", "periodic", "antiperiodic" or "reflect"."""
 
         def fold(column: int, value: Exact) -> tuple[int, Exact]:
@@ -57,20 +57,20 @@ class Band:
         }
         return cls(size, taps, edges)
 
-    def row(self, i: int) -> Row:
+    def row(self, i: int) -> BandRow:
         """Row `i`, by column."""
         return self.edges[i] if i in self.edges else self.interior_row(i)
 
-    def interior_row(self, i: int) -> Row:
+    def interior_row(self, i: int) -> BandRow:
         """Row `i` as it would be on an endless axis."""
         return {i + k: value for k, value in self.taps.items()}
 
-    def corrections(self, i: int) -> Row:
+    def corrections(self, i: int) -> BandRow:
         """What the ends add to `interior_row(i)`."""
         inside = [(j, -value) for j, value in self.interior_row(i).items()]
         return collect([*self.row(i).items(), *inside])
 
-    def _with(self, taps: Row, edges: Mapping[int, Row]) -> Band:
+    def _with(self, taps: BandRow, edges: Mapping[int, BandRow]) -> Band:
         interior = Band(self.size, taps, {}).interior_row
         return Band(self.size, taps, {i: row for i, row in edges.items() if row != interior(i)})
 
@@ -80,7 +80,7 @@ class Band:
         return self._with(collect([*self.taps.items(), *other.taps.items()]), edges)
 
     def __mul__(self, factor: Exact) -> Band:
-        def scaled(row: Row) -> Row:
+        def scaled(row: BandRow) -> BandRow:
             return {key: value * factor for key, value in row.items() if factor}
 
         return self._with(scaled(self.taps), {i: scaled(row) for i, row in self.edges.items()})
@@ -116,7 +116,7 @@ class Band:
         """The mean of the matrix and its adjoint."""
         return (self + self.adjoint) * Fraction(1, 2)
 
-    def distinct_rows(self) -> list[Row]:
+    def distinct_rows(self) -> list[BandRow]:
         """The rows at the ends, and the taps if any row has them."""
         return [*self.edges.values(), *[self.taps] * (len(self.edges) < self.size)]
 

@@ -14,39 +14,39 @@ import numpy as np
 from ..backend.arrays import Array
 from .rational import Exact, square_free_factors
 
-Context = Any
-Number = Any
+MPContext = Any
+MPNumber = Any
 
 
 class PrecisionLost(ArithmeticError):
     """A pivot vanished or an iteration stalled: more bits may help."""
 
 
-def context(bits: int) -> Context:
+def context(bits: int) -> MPContext:
     """Arithmetic with at least this many bits."""
     return _context(-(-bits // 64))
 
 
 @functools.lru_cache(maxsize=32)
-def _context(words: int) -> Context:
+def _context(words: int) -> MPContext:
     made = mpmath.MPContext()
     made.prec = 64 * words
     return made
 
 
-def convert(ctx: Context, value: Exact) -> Number:
+def convert(ctx: MPContext, value: Exact) -> MPNumber:
     """An exact number, rounded to the context's precision."""
     real, imag = (ctx.mpf(part.numerator) / part.denominator for part in (value.real, value.imag))
     return ctx.mpc(real, imag) if imag else real
 
 
-def table(ctx: Context, rows: Sequence[Mapping[int, Exact]], columns: Sequence[int]) -> Array:
+def table(ctx: MPContext, rows: Sequence[Mapping[int, Exact]], columns: Sequence[int]) -> Array:
     """Some columns of sparse rows, as a matrix."""
     entries = [convert(ctx, row[j]) if j in row else ctx.zero for row in rows for j in columns]
     return np.array(entries, object).reshape(len(rows), len(columns))
 
 
-def matmul(ctx: Context, first: Array, second: Array) -> Array:
+def matmul(ctx: MPContext, first: Array, second: Array) -> Array:
     """The product of two matrices. One rounding for each entry makes it faster than `@`."""
     if len(second) == 1:
         return first * second
@@ -55,7 +55,7 @@ def matmul(ctx: Context, first: Array, second: Array) -> Array:
     return np.array(entries, object).reshape(len(first), len(columns))
 
 
-def matrix_power(ctx: Context, matrix: Array, count: int) -> Array:
+def matrix_power(ctx: MPContext, matrix: Array, count: int) -> Array:
     """`matrix` to a power of at least 1."""
     if count == 1 or len(matrix) == 1:
         return matrix if count == 1 else np.array([[matrix[0, 0] ** count]])
@@ -63,7 +63,7 @@ def matrix_power(ctx: Context, matrix: Array, count: int) -> Array:
     return matmul(ctx, half, matrix) if count % 2 else half
 
 
-def identity(ctx: Context, size: int) -> Array:
+def identity(ctx: MPContext, size: int) -> Array:
     """The identity matrix."""
     return np.where(np.eye(size, dtype=bool), np.array(ctx.one), np.array(ctx.zero))
 
@@ -83,7 +83,7 @@ def solve(matrix: Array, rhs: Array) -> Array:
     return rows[:, size:]
 
 
-def cholesky(ctx: Context, matrix: Array) -> Array:
+def cholesky(ctx: MPContext, matrix: Array) -> Array:
     """The lower triangular factor of a positive definite matrix."""
     rest, factor = matrix.copy(), np.full(matrix.shape, ctx.zero)
     for k in range(len(matrix)):
@@ -94,7 +94,7 @@ def cholesky(ctx: Context, matrix: Array) -> Array:
     return factor
 
 
-def roots(ctx: Context, polynomial: Sequence[Exact]) -> list[Number]:
+def roots(ctx: MPContext, polynomial: Sequence[Exact]) -> list[MPNumber]:
     """All roots, repeated ones as often as they count, given the constant coefficient first."""
     zeros = next(k for k, value in enumerate(polynomial) if value)
     found, rest = [ctx.zero] * zeros, polynomial[zeros:]
@@ -108,27 +108,24 @@ def roots(ctx: Context, polynomial: Sequence[Exact]) -> list[Number]:
     return found
 
 
-def _simple_roots(ctx: Context, falling: list[Number]) -> list[Number]:
+def _simple_roots(ctx: MPContext, falling: list[MPNumber]) -> list[MPNumber]:
     """Aberth's iteration, from the roots that double precision finds."""
     if len(falling) == 2:
         return [-falling[1] / falling[0]]
     largest = max(map(abs, falling))
     guesses = list(np.roots([complex(value / largest) or 1e-200 for value in falling]))
-    # Equal guesses would never part, and real ones would never leave the real line.
+    # Perturb the guesses: equal ones would stay equal, and real ones would stay real.
     found = [
         ctx.mpc(z or 1e-200) * (1 + 1e-9 * (0.6 + 0.9j) ** k) for k, z in enumerate(guesses, 1)
     ]
     sizes, moving = [abs(value) for value in falling], set(range(len(found)))
-    for _ in range(ctx.prec):  # a cluster takes about one step for each bit that it is narrow
+    for _ in range(ctx.prec):  # a cluster of width 2**-n takes about n steps
         for k in sorted(moving):
             z, value, slope, noise = found[k], ctx.zero, ctx.zero, ctx.zero
             radius = abs(z)
             for coefficient, size in zip(falling, sizes):
-                value, slope, noise = (
-                    value * z + coefficient,
-                    slope * z + value,
-                    noise * radius + size,
-                )
+                value, slope = value * z + coefficient, slope * z + value
+                noise = noise * radius + size
             if abs(value) <= 8 * len(falling) * ctx.eps * noise:
                 moving.remove(k)
             else:

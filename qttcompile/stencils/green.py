@@ -14,15 +14,15 @@ import numpy as np
 from ..backend.arrays import Array
 from ..common.errors import InputError, LimitError
 from . import extended
-from .band import Band, Row
-from .extended import Context, Number, PrecisionLost, convert, matmul, table
+from .band import Band, BandRow
+from .extended import MPContext, MPNumber, PrecisionLost, convert, matmul, table
 from .modes import Modes
 from .rational import Exact
 
 T = TypeVar("T")
 MAX_ORDER = 32  # the work in extended precision grows with the cube of the order: seconds from here
 _MAX_GAIN = 1000  # log2 of the largest condition or growth that doubles can hold
-_GUARD = 64  # bits that are to be right in the end, with a few to spare
+_GUARD_BITS = 64  # correct bits wanted in the result: a double's 53, and a few to spare
 _CUTS = (0.5, 1.0, 1.5, 2.0)  # e-folds over the axis that a root may grow and still count as inner
 
 
@@ -44,13 +44,13 @@ class Green(NamedTuple):
     ends: Array | None
 
 
-def _with_enough_bits(compute: Callable[[Context], tuple[T, float]], bits: int) -> T | None:
-    """The result at a precision well beyond the log2 of the condition that comes with it."""
+def _with_enough_bits(compute: Callable[[MPContext], tuple[T, float]], bits: int) -> T | None:
+    """Raise the precision until it far exceeds the bits that `compute` reports having lost."""
     while True:
-        ctx = extended.context(2 * (bits + _GUARD))
+        ctx = extended.context(2 * (bits + _GUARD_BITS))
         try:
             result, lost = compute(ctx)
-            if lost + _GUARD <= ctx.prec / 2:
+            if lost + _GUARD_BITS <= ctx.prec / 2:
                 return result if lost <= _MAX_GAIN else None
         except PrecisionLost:
             pass
@@ -67,7 +67,7 @@ def _check_order(order: int, what: str) -> None:
         )
 
 
-def _log_size(ctx: Context, array: Array) -> float:
+def _log_size(ctx: MPContext, array: Array) -> float:
     return float(max([ctx.mag(value) for value in array.flat], default=-math.inf))
 
 
@@ -109,7 +109,7 @@ def divide_band(matrix: Band, rhs: Band | None = None) -> Green | Array:
     return found
 
 
-def _dense(ctx: Context, matrix: Band, rhs: Band | None) -> tuple[Array, float]:
+def _dense(ctx: MPContext, matrix: Band, rhs: Band | None) -> tuple[Array, float]:
     points = range(matrix.size)
     own = table(ctx, [matrix.row(i) for i in points], points)
     inverse = extended.solve(own, extended.identity(ctx, matrix.size))
@@ -119,10 +119,10 @@ def _dense(ctx: Context, matrix: Band, rhs: Band | None) -> tuple[Array, float]:
     return inverse.astype(float if matrix.is_real and (rhs or matrix).is_real else complex), lost
 
 
-def _split_roots(ctx: Context, matrix: Band) -> tuple[list[Number], list[Number]]:
+def _split_roots(ctx: MPContext, matrix: Band) -> tuple[list[MPNumber], list[MPNumber]]:
     """The roots that decay along the axis, and the reciprocals of those that grow.
 
-    Roots that hardly do either stay together, since their terms would cancel if they were parted.
+    Roots near the unit circle are kept in one group, since their terms would cancel if split.
     """
     offsets = range(min([0, *matrix.taps]), max(matrix.taps) + 1)
     roots = extended.roots(ctx, [matrix.taps.get(k, 0) for k in offsets])
@@ -133,7 +133,7 @@ def _split_roots(ctx: Context, matrix: Band) -> tuple[list[Number], list[Number]
 
 
 def _green(
-    ctx: Context, matrix: Band, rhs: Band | None, head: int, tail: int
+    ctx: MPContext, matrix: Band, rhs: Band | None, head: int, tail: int
 ) -> tuple[Green, float]:
     size, real = matrix.size, matrix.is_real and (rhs or matrix).is_real
     decaying, growing = _split_roots(ctx, matrix)
@@ -152,7 +152,7 @@ def _green(
                 row[inner.count :] = outer.at([-n - 1])[:, 0]
         return found
 
-    def applied(rows: Sequence[Row], values: Callable[[Sequence[int]], Array]) -> Array:
+    def applied(rows: Sequence[BandRow], values: Callable[[Sequence[int]], Array]) -> Array:
         columns = sorted({0, *[j for row in rows for j in row]})
         return matmul(ctx, table(ctx, rows, columns), values(columns))
 
@@ -195,7 +195,7 @@ def impulse_response(b: Sequence[Exact], a: Sequence[Exact], size: int) -> Green
     count, real = max(len(b), len(a) - 1), not any(value.imag for value in (*a, *b))
     _check_order(len(a) - 1, "Filter: a")
 
-    def compute(ctx: Context) -> tuple[Green, float]:
+    def compute(ctx: MPContext) -> tuple[Green, float]:
         poles = extended.roots(ctx, a[::-1])
         if (growth := max([0, *[ctx.log(abs(z), 2) * size for z in poles]])) > _MAX_GAIN:
             raise InputError(
@@ -203,7 +203,7 @@ def impulse_response(b: Sequence[Exact], a: Sequence[Exact], size: int) -> Green
                 "which overflows. The roots of a must lie in or on the unit circle."
             )
         modes = Modes(ctx, poles + [ctx.zero] * (count - len(poles)), size, real)
-        feedback, values = [convert(ctx, value) for value in a], list[Number]()
+        feedback, values = [convert(ctx, value) for value in a], list[MPNumber]()
         for value in [*b, *[0] * count][:count]:
             earlier = ctx.fdot(zip(feedback[1:], reversed(values)))
             values.append((convert(ctx, value) - earlier) / feedback[0])

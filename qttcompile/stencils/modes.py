@@ -12,7 +12,7 @@ import numpy as np
 from ..axes.axis import Axis, digit_weights
 from ..backend.arrays import Array
 from . import extended
-from .extended import Context, Number, matmul, matrix_power
+from .extended import MPContext, MPNumber, matmul, matrix_power
 
 
 class Modes:
@@ -21,7 +21,7 @@ class Modes:
     A root of zero stands for one more value at the start that is free.
     """
 
-    def __init__(self, ctx: Context, roots: Sequence[Number], size: int, real: bool) -> None:
+    def __init__(self, ctx: MPContext, roots: Sequence[MPNumber], size: int, real: bool) -> None:
         self.ctx, self.count, self.real = ctx, len(roots), real
         self.step = _newton_step(ctx, roots, real)
         self.start = extended.identity(ctx, self.count + 1)[:-1, :1]
@@ -80,11 +80,11 @@ class Modes:
         return found[::-1]
 
 
-def _negligible(ctx: Context, matrix: Array) -> bool:
+def _negligible(ctx: MPContext, matrix: Array) -> bool:
     return all(ctx.mag(value) < -ctx.prec for value in matrix.flat)
 
 
-def _newton_step(ctx: Context, roots: Sequence[Number], real: bool) -> Array:
+def _newton_step(ctx: MPContext, roots: Sequence[MPNumber], real: bool) -> Array:
     """A matrix with these eigenvalues, whose powers hold the divided differences of z^n.
 
     It is triangular, with the fastest decay first, so rounding mixes no slow sequence into a fast

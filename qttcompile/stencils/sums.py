@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 
-from .band import MAX_REACH, Band, Row, collect
+from .band import MAX_REACH, Band, BandRow, collect
 from .rational import Exact, exact, magnitude, nearest, reciprocal
 
-_CANCELLED = 4  # terms this many times their merged form would cost a noticeable number of bits
+_MIN_SHRINKAGE = 4  # terms are folded if that shrinks them this much, or their sum would lose bits
 _HIGHEST_POWER = 16  # the numbers grow longer with each factor
 _MOST_TERMS = 32  # elimination costs the square of this, in rationals
 
@@ -22,7 +22,7 @@ class StencilSum:
     bands: Mapping[str, Band] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, name: str, size: int, taps: Row, boundary: str) -> StencilSum | None:
+    def of(cls, name: str, size: int, taps: BandRow, boundary: str) -> StencilSum | None:
         """One stencil, unless it is too wide for exact arithmetic."""
         if boundary == "zero":
             taps = {k: tap for k, tap in taps.items() if abs(k) < size}
@@ -125,7 +125,7 @@ def cancel_terms(
             continue
         folded = {j: weights[j] - weights[k] * v for j, v in mix.items()}
         old, new = (sum(magnitude(w[j]) * norms[j] for j in mix) for w in (weights, folded))
-        if len(mix) <= 2 or new <= old * Fraction(1, _CANCELLED):
+        if len(mix) <= 2 or new <= old * Fraction(1, _MIN_SHRINKAGE):
             weights.update(folded)
     if any(magnitude(weight) > 1e300 for weight in weights.values()):
         return given

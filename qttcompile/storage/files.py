@@ -121,9 +121,8 @@ def _parts(obj: Any) -> tuple[Record, dict[str, Tensor]]:
             f"save(obj, path): obj must be a State, an MPO or a Program, got {type(obj).__name__}. "
             "Compile a circuit first, and convert an array with State.from_dense."
         )
-    first: dict[
-        int, str
-    ] = {}  # a core that is used twice is stored once, so tied weights stay tied
+    # A core that is used twice is stored once, so tied weights stay tied.
+    first: dict[int, str] = {}
     names = [first.setdefault(id(core), f"core_{k}") for k, core in enumerate(cores_of(obj))]
     return {**record, "cores": names, "error": float(obj.error)}, dict(zip(names, cores_of(obj)))
 
@@ -147,7 +146,7 @@ def _place(tensor: Tensor, entry: Record, device: Any) -> Tensor:
 
 
 def _check(record: Record, tensors: Mapping[str, Tensor]) -> None:
-    """Refuse whatever `_built` would not make a sound object of."""
+    """Refuse whatever `_build` would not make a sound object of."""
     for name, tensor in tensors.items():
         entry = record["tensors"][name]
         check_form(entry, {"parameter": bool, "requires_grad": bool}, name)

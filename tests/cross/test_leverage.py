@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import qttcompile as qtt
-from qttcompile.cross.grid import Grid
+from qttcompile.cross.grid import SiteIndexer
 from qttcompile.cross.leverage import salient_points
 from tests.exact import arrays
 from tests.reference import STYLES, arranged
@@ -19,5 +19,5 @@ def test_needles_are_found_however_small_their_values(style, rounded, rng):
     for point in needles.tolist():
         state = state - qtt.State.delta(layout, point)
     cores = arrays(state.round(1e-12) if rounded else state)
-    found = Grid(layout).points(salient_points(cores, 128))
+    found = SiteIndexer(layout).points(salient_points(cores, 128))
     assert all(np.equal(found, point).all(1).any() for point in needles)

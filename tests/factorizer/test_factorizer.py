@@ -50,7 +50,7 @@ def test_random_predicates_equal_brute_force_at_the_least_ranks(cases, data):
 @given(data=st.data())
 def test_the_methods_for_large_inputs_agree_on_small_ones(cases, data):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(automaton, "_CROWD", 0)
+        patch.setattr(automaton, "_REFINE_ABOVE", 0)
         patch.setattr(automaton, "ENUMERATED", 1)
         patch.setattr(reach, "ENUMERATED", 1)
         patch.setattr(formula, "_REGISTER", 4)

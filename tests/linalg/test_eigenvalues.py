@@ -241,7 +241,7 @@ def test_a_stencil_whose_least_value_takes_many_bisections():
 
 
 def test_a_periodic_mpo_too_large_to_read(monkeypatch):
-    monkeypatch.setattr("qttcompile.linalg.starts._READABLE", 0)
+    monkeypatch.setattr("qttcompile.linalg.starts.READABLE", 0)
     layout = qtt.Layout.interleaved(qtt.Axis("x", 64), qtt.Axis("y", 64))
     gate = qtt.Derivative("x", 2) + qtt.Derivative("y", 2)
     found, _ = eigsh(qtt.compile(gate, layout).to_mpo(), layout)

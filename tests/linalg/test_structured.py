@@ -23,7 +23,7 @@ from tests.reference import STYLES, arranged
 @pytest.fixture(autouse=True)
 def no_sweeps(no_dense, monkeypatch):
     """The methods for fine grids, on grids small enough to check."""
-    monkeypatch.setattr(systems, "is_quick", lambda system: True)
+    monkeypatch.setattr(systems, "prefers_structured_solver", lambda system: True)
 
 
 @pytest.mark.parametrize("bits", [10, 25, 40, 60])

@@ -18,30 +18,29 @@ from ...ir.steps.move import Move
 from ...tt import operators
 from ...tt.permutation import permutation_operator, permutation_rank
 from ..cost import Model, grown
-from .outlook import Outlook, could_pay
+from .outlook import Outlook, may_be_worth_fusing
 
 _ALWAYS = 10**12  # uses that pay for any fusion
-_COLLAPSE = 13  # bits of gain lost, past which rounding error in the operator would show
+_MAX_LOST_BITS = 13  # if a result's gain falls further, its operands' rounding errors would show
 _MOVE_RANK, _MOVE_SITE = 16, 64  # a move within these is cheaper as an operator
-_BEHIND = 1.5  # times the price; a square whose rank has doubled costs twice as much
+_MAX_COST_RATIO = 1.5  # squaring stops past this; a square of doubled rank costs twice as much
 _PATIENCE = 4  # operators that a fusion may take on while it does not yet pay
 
 
-def _collapsed(gain: float, expected: float) -> bool:
-    return math.isfinite(gain) and gain < expected - _COLLAPSE
+def _has_cancellation(gain: float, expected: float) -> bool:
+    return math.isfinite(gain) and gain < expected - _MAX_LOST_BITS
 
 
-def _drowned(both: Apply, rounded: Apply, other: Apply) -> bool:
-    """Whether a product holds only such small entries of one factor that their errors show."""
+def _magnifies_error(both: Apply, rounded: Apply, other: Apply) -> bool:
+    """Whether `both` keeps only entries of `rounded` so small that their errors would show."""
     if not (both.lossless_only and rounded.entry_error):
         return False
-    return _collapsed(
-        both.norms[1] + both.exponent, rounded.rough_gain + other.norms[1] + other.exponent
-    )
+    expected = rounded.rough_gain + other.norms[1] + other.exponent
+    return _has_cancellation(both.norms[1] + both.exponent, expected)
 
 
 @dataclass
-class _Chain:
+class _Grouping:
     """A plan: finished stages, then one operator that may still grow."""
 
     model: Model
@@ -100,17 +99,17 @@ class Fuser:
                 run = []
         return found + self._fuse_run(run)
 
-    def _inner(self, step: Step, company: bool) -> list[Step]:
+    def _inner(self, step: Step, has_neighbours: bool) -> list[Step]:
         if isinstance(step, Loop):
             return self._power(self.fuse(step.body, True), step.count)
         if isinstance(step, Branches):
             return self._sum(step)
-        return [self._as_operator(step, company) if isinstance(step, Move) else step]
+        return [self._as_operator(step, has_neighbours) if isinstance(step, Move) else step]
 
-    def _as_operator(self, step: Move, company: bool) -> Step:
+    def _as_operator(self, step: Move, has_neighbours: bool) -> Step:
         move = step.move
         rank, largest = permutation_rank(move), max(move.sizes(move.source + move.target))
-        worth = move.plan()[2] or (company and rank <= 4)
+        worth = move.plan()[2] or (has_neighbours and rank <= 4)
         if worth and rank <= min(_MOVE_RANK, self.limit) and largest <= _MOVE_SITE:
             return Apply(permutation_operator(move), gates=step.gates)
         return step
@@ -126,11 +125,12 @@ class Fuser:
         both = compose_operators(
             first, second, outlook.is_worth_compressing(uses) or outlook.rank > self.limit
         )
-        if both.rank > self.limit or _collapsed(
-            both.rough_gain, first.rough_gain + second.rough_gain
-        ):
+        expected = first.rough_gain + second.rough_gain
+        if both.rank > self.limit or _has_cancellation(both.rough_gain, expected):
             return None
-        return None if _drowned(both, first, second) or _drowned(both, second, first) else both
+        if _magnifies_error(both, first, second) or _magnifies_error(both, second, first):
+            return None
+        return both
 
     def _fuse_run(self, run: list[Apply]) -> list[Step]:
         """The cheapest split found of a product into stages.
@@ -138,17 +138,17 @@ class Fuser:
         Beside the best plan so far, one that fuses on regardless is kept for a few more operators,
         since a rank that has risen may fall again.
         """
-        if len(run) < 2 or not (self.always or could_pay(run, self.runs)):
+        if len(run) < 2 or not (self.always or may_be_worth_fusing(run, self.runs)):
             return list(run)
-        best = _Chain(self.model, (), 0.0, run[0], self.rank)
-        hopeful: list[_Chain] = []
+        best = _Grouping(self.model, (), 0.0, run[0], self.rank)
+        runners_up: list[_Grouping] = []
         for step in progress(run[1:], "compiling"):
-            cut = _Chain(
+            cut = _Grouping(
                 self.model, (best.done, best.last), best.total, step, grown(self.rank, best.last)
             )
             longer = [
-                _Chain(self.model, chain.done, chain.spent, both, chain.rank, chain.behind + 1)
-                for chain in (best, *hopeful)
+                _Grouping(self.model, chain.done, chain.spent, both, chain.rank, chain.behind + 1)
+                for chain in (best, *runners_up)
                 if (both := self.pair(chain.last, step, self.runs))
             ]
             plans = longer if self.always and longer else [*longer, cut]
@@ -157,11 +157,11 @@ class Fuser:
             alive = [
                 c for c in longer if 0 < c.behind <= _PATIENCE and c.total < best.total + slack
             ]
-            hopeful = sorted(alive, key=lambda chain: chain.spent)[:1]
+            runners_up = sorted(alive, key=lambda chain: chain.spent)[:1]
         return best.stages()
 
     def _power(self, body: list[Step], count: int) -> list[Step]:
-        """By squaring. One square that does not pay is passed, since ranks tend to level off."""
+        """Repeated squaring, which goes past one costlier square since ranks tend to level off."""
         found: list[Step] = []
         best, behind = (0, body, count), 1.0  # the price of the present plan over the best one's
         while count > 1 and len(body) == 1 and isinstance(step := body[0], Apply):
@@ -172,7 +172,7 @@ class Fuser:
             body, count, before = [square], count >> 1, behind
             if (behind := before * square.cost(self.model, self.rank) / twice) <= 1:
                 best, behind = (len(found), body, count), 1.0
-            elif behind > min(_BEHIND, count) or 1 < before <= behind:
+            elif behind > min(_MAX_COST_RATIO, count) or 1 < before <= behind:
                 break
         kept, body, count = best
         _check_length(len(body) * count)
@@ -200,17 +200,14 @@ class Fuser:
         sums = [terms[0]]
         for term in terms[1:]:
             parts = [sums[-1], term]
-            both = (
-                add_operators(parts)
-                if sum(rank_of([part]) for part in parts) <= self.limit
-                else None
-            )
+            fits = sum(rank_of([part]) for part in parts) <= self.limit
+            both = add_operators(parts) if fits else None
             # Apart, the two would also need their results added and rounded: about one more stage.
             prices = [part.cost(self.model, self.rank) for part in parts]
             if (
                 both
                 and both.cost(self.model, self.rank) <= sum(prices) + min(prices)
-                and not _collapsed(both.rough_gain, max(part.rough_gain for part in parts))
+                and not _has_cancellation(both.rough_gain, max(part.rough_gain for part in parts))
             ):
                 sums[-1] = both
             else:

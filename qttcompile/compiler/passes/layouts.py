@@ -14,7 +14,7 @@ from .ordering import greedy_layout
 
 CHEAP_RANK = 48  # up to this, no other layout is tried
 _CANDIDATES = 16  # input layouts tried, each of which lowers the whole circuit
-REGION = 8  # later gates that have a say in a reordering, each lowered once for each candidate
+REGION = 8  # later gates whose cost counts in a reordering; each is lowered for each candidate
 
 
 def lower_gate(

@@ -14,7 +14,7 @@ from ...gates.gate import Gate
 from ...gates.hooks import region_links
 from ...ir.graph import chain_links
 
-_SMOOTH = 0.01  # bits: where no gate minds, a smooth state wants each axis's digits in order
+_SMOOTH = 0.01  # weak links (in bits) that keep an axis's digits in order, as suits smooth states
 
 
 def greedy_layout(gates: Iterable[Gate], layout: Layout, limit: int) -> Layout:

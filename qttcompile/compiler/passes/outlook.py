@@ -14,8 +14,8 @@ _PRODUCT_ENTRIES = 2**25  # a quarter of a gigabyte
 # Compression leaves about the greater rank times this power of the lesser. Stencils and wavelets
 # shrink much; the products of users' states and matrices, which are lossless, hardly do.
 _SHRINKS, _LOSSLESS_SHRINKS = 0.2, 0.8
-_LOCAL = 8  # sites; a sweep over so few takes less time than forming any product
-# Spent on a fusion for each use, whatever its prospects: seconds, and a share of the pair's time.
+_FEW_SITES = 8  # one sweep over so few sites takes less time than forming any product
+# Time allowed for each use even if fusing saves none: seconds, plus a share of the pair's time.
 _TOLERATED, _TOLERATED_SHARE = 40e-6, 0.05
 
 
@@ -43,12 +43,12 @@ class Outlook:
         return self.model.product(shapes, self.passive, self.state_rank)
 
     def is_worth_compressing(self, uses: int) -> bool:
-        """Given that the product is formed."""
+        """Whether compressing the product repays its time, once the product has been formed."""
         saved = self._price(self.rank) - self._price(self.expected)
         return self.compressing <= uses * (saved + self.tolerated)
 
     def is_worth_composing(self, uses: int) -> bool:
-        """With or without compression, whichever is better."""
+        """Whether forming the product repays its time, with or without compression."""
         first, second = self.parts
         if suits_a_sweep(first, second):
             shapes = [(a, o * o, i * i, b) for a, o, i, b in second.shapes]
@@ -65,14 +65,14 @@ class Outlook:
             return False
         spent, apart = compose_seconds(self.active), self.apart
         if is_kronecker(first, second) or not self.is_worth_compressing(uses):
-            # Nothing is left to hope for, so the product must be cheaper as it stands.
+            # The product will not be compressed, so it must be cheaper at its full rank.
             return spent <= uses * (apart - self._price(self.rank) + self.tolerated)
         saved = apart - self._price(self.expected)
         return spent + self.compressing <= uses * (max(saved, 0) + self.tolerated)
 
 
-def could_pay(run: Sequence[Apply], uses: int) -> bool:
-    """False where a glance shows that judging each pair of `run` would be a waste of time."""
+def may_be_worth_fusing(run: Sequence[Apply], uses: int) -> bool:
+    """A quick test, false if `run` is used once and each of its operators spans few sites."""
     if uses > 1:
         return True
-    return any(len(active_window(step.passive)) > _LOCAL for step in run)
+    return any(len(active_window(step.passive)) > _FEW_SITES for step in run)

@@ -8,7 +8,7 @@ from ...gates.gate import Circuit, Gate, Power
 from ...ir.graph import Graph
 from .merge import merge, merge_pair
 
-_WRITTEN_OUT = 4  # so that their gates can meet their neighbours
+_WRITTEN_OUT = 4  # powers up to this are unrolled, so that their gates can merge with neighbours
 
 
 def powers(graph: Graph[Gate]) -> Graph[Gate]:
@@ -27,7 +27,7 @@ def powers(graph: Graph[Gate]) -> Graph[Gate]:
             gates, own = gates + whole.gates(), whole.error
         elif body:
             gates += body * count if count <= _WRITTEN_OUT else [Power(Circuit(*body), count)]
-        # Every repeat makes the same error, so those add in line.
+        # Every repeat makes the same error, so the errors add linearly.
         error = min(math.hypot(error, own + once.error * min(count, 2**100)), 1.0)
     return Graph(graph.axes, gates, error)
 

@@ -12,8 +12,8 @@ from ..backend.arrays import EPS, Array
 from ..common.progress import progress
 from ..stencils.definite import is_positive
 from ..stencils.rational import exact
-from .stencil import Stencil
-from .vectors import Map, Space, Vector
+from .stencil import AxisStencil
+from .vectors import Space, TTMatrix, Vector
 
 _RATE = -math.log(math.sqrt(2) - 1)  # e-folds for each degree, at the best pole (Andersson, 1981)
 _NODES = 96  # for Chebyshev coefficients, which reach rounding error by degree 50
@@ -22,14 +22,14 @@ _MOST_STEPS = 2048  # minutes of work
 _SECTOR = 20  # radians that a mode may turn for each e-fold of decay, and still count as damped
 
 
-def flow(space: Space, stencil: Stencil, v: Vector, t: float, error: float) -> Vector:
+def stencil_expm(space: Space, stencil: AxisStencil, v: Vector, t: float, error: float) -> Vector:
     """Within an absolute `error`, for t > 0 and a stencil whose Hermitian part is not negative."""
     if stencil.is_hermitian:
         return _chebyshev(space, stencil, v, t, error)
     return refine_steps(space, functools.partial(_pade, space, stencil, v, t), 1, error)
 
 
-def _chebyshev(space: Space, stencil: Stencil, v: Vector, t: float, error: float) -> Vector:
+def _chebyshev(space: Space, stencil: AxisStencil, v: Vector, t: float, error: float) -> Vector:
     """A series in σ / (σ + S), whose spectrum lies in (0, 1] however fine the grid is."""
     share = min(max(error / v.norm, EPS), 0.1)
     # A power of two lets nearby times share the resolvent.
@@ -65,13 +65,13 @@ def _pade_roots(degree: int, poles: int) -> tuple[Array, Array]:
     return -roots(degree).conj(), roots(poles)
 
 
-def is_damped(stencil: Stencil, tau: float) -> bool:
+def is_damped(stencil: AxisStencil, tau: float) -> bool:
     """Whether every mode that a step of `tau` cannot resolve decays within that step."""
     turned = [stencil.band.shifted(exact(2 / tau)) * exact(complex(_SECTOR, s)) for s in (1, -1)]
     return stencil.is_hermitian or all(is_positive(band.hermitian_part) for band in turned)
 
 
-def pade_factors(stencil: Stencil, tau: float, count: int) -> list[Map]:
+def pade_factors(stencil: AxisStencil, tau: float, count: int) -> list[TTMatrix]:
     """A step of `tau`. It damps the modes that it cannot resolve only if the true flow does."""
     damped = is_damped(stencil, tau)
     zeros, poles = (roots / tau for roots in _pade_roots(count - damped, count))
@@ -79,7 +79,9 @@ def pade_factors(stencil: Stencil, tau: float, count: int) -> list[Map]:
     return factors + [stencil.resolvent(-poles[-1], -poles[-1])] * damped
 
 
-def _pade(space: Space, stencil: Stencil, v: Vector, t: float, steps: int, error: float) -> Vector:
+def _pade(
+    space: Space, stencil: AxisStencil, v: Vector, t: float, steps: int, error: float
+) -> Vector:
     factors = pade_factors(stencil, t / steps, _POLES)
     each, errors = error / math.sqrt(steps * _POLES), []
     for _ in progress(range(steps), "expm_multiply"):
