@@ -17,6 +17,7 @@ from ..axes.record import layout_from, layout_record
 from ..backend.arrays import from_numpy, to_device, to_numpy
 from ..backend.precision import probe_conversion
 from ..backend.threads import one_host_thread
+from ..backend.transforms import has_values
 from ..common.errors import InputError, LayoutError
 from ..compiler.export import adjoint_graph, export_graph, graph_from, graph_record
 from ..compiler.held import HeldErrors
@@ -323,10 +324,13 @@ def executable_of(program: Program) -> Executable:
     ids = [*map(id, program._buffers.values()), *map(id, program._parameters.values())]
     if (cache := program._cache) is None or cache[0] != ids:
         plan, tensors = program._plan, program_tensors(program)
+        traced = not has_values(program._plan_bytes)
         # Broadcasting a model's buffers writes to them, which would void an earlier call's graph.
-        tensors |= {name: tensor.data for name, tensor in constants(tensors).items()}
+        tensors |= {name: t if traced else t.data for name, t in constants(tensors).items()}
         steps = pick_steps(decode_steps(plan["steps"], tensors), plan["order"])
         held = HeldErrors(*plan.get("held", ()))
         found = Executable(steps, program.in_layout, program.out_layout, plan["precision"], held)
+        if traced:  # its fake tensors must not outlive the trace
+            return found
         cache = program._cache = ids, found
     return cache[1]

@@ -43,8 +43,8 @@ class TrainWrapper:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         fields = dict(state)
-        errors = (Error(fields.pop(name, 0.0)) for name in ("_error", "_inherited"))
-        vars(self).update(_train=Train(fields.pop("_cores"), *errors), **fields)
+        own, inherited = (Error(fields.pop(name, 0.0)) for name in ("_error", "_inherited"))
+        vars(self).update(_train=Train(fields.pop("_cores"), own, inherited), **fields)
 
     @property
     def cores(self) -> list[Tensor]:

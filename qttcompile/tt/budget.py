@@ -152,7 +152,7 @@ def known_error(train: Train) -> float:
     Errors near rounding are left out, since each sweep estimates what cancellation makes of those.
     """
     own, inherited = train.error.truncation, float(train.inherited.truncation)
-    if isinstance(own, Tensor) or own <= 4 * len(train) * epsilon(train.dtype):
+    if isinstance(own, Tensor) or not own > 4 * len(train) * epsilon(train.dtype):  # or NaN
         return inherited
     return max(float(own), inherited)
 

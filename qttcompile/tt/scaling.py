@@ -46,7 +46,7 @@ def pack(train: Train) -> Packed | None:
 def gauge(train: Train) -> Gauged:
     """The train as tensors of order 1 and an exponent."""
     if isinstance(form := train.form, Gauged):
-        if not torch.is_grad_enabled():
+        if torch.is_inference_mode_enabled():
             return form
         # The torch engine works in inference mode, whose tensors autograd refuses to save.
         cores = [core.clone() if core.is_inference() else core for core in form.cores]

@@ -223,6 +223,7 @@ class Apply(Product):
             "idle": list(self.idle),
             **({"ladder": list(self.truncation_errors)} if self.truncation_errors else {}),
             **({"normwise": True} if self.normwise else {}),
+            **({"graded": self.is_graded} if self.lossless_only else {}),  # a trace cannot look
         }
 
     @classmethod
@@ -235,7 +236,8 @@ class Apply(Product):
         fields = record["exponent"], record["delicate"], record["slack"], tuple(errors)
         step = cls(cores, *fields, normwise=bool(record.get("normwise")))
         norms = tuple(-math.inf if size is None else size for size in record["sizes"])
-        return step.changed(norms=norms, idle=tuple(record["idle"]))  # so that no core is read
+        known = {"is_graded": bool(record["graded"])} if "graded" in record else {}
+        return step.changed(norms=norms, idle=tuple(record["idle"]), **known)  # no core is read
 
     def check(self, what: str) -> None:
         true = Apply(check_cores(self.cores, (4,), "(left, out, in, right)", what)).idle
@@ -311,8 +313,10 @@ class Apply(Product):
         """Whether it has entries that matter, and whose products underflow in single precision."""
         if not self.lossless_only or not has_values(self.cores[0]):
             return self.lossless_only  # without values, it may have
-        sizes = (np.abs(to_numpy(core)) for core in self.cores)
-        return any(part.min(where=part > 0, initial=1) < _FAINT for part in sizes)
+        sizes = np.abs(
+            np.concatenate([to_numpy(self.cores[k]) for k in active_sites([self])], None)
+        )
+        return bool(sizes.min(where=sizes > 0, initial=1) < _FAINT)
 
     @cached_property
     def is_complex(self) -> bool:

@@ -108,9 +108,8 @@ class TrainableMPO(Product):
 
     @cached_property
     def shapes(self) -> Sequence[Sequence[int]]:
-        like = self.sources[0]
-        with torch.no_grad():
-            return [tuple(core.shape) for core in self._cores(like.dtype, like.device)]
+        like, frozen = self.sources[0], replace(self, sources=[s.detach() for s in self.sources])
+        return [tuple(core.shape) for core in frozen._cores(like.dtype, like.device)]
 
     @property
     def gain(self) -> float:

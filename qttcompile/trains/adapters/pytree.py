@@ -1,5 +1,7 @@
 """States as torch pytrees, so that torch's transforms and wrappers can see their cores."""
 
+import json
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,8 +10,12 @@ import torch
 import torch.utils._pytree as pytree
 
 from ...axes.layout import Layout
-from ..state import State
-from ..wrapper import with_cores
+from ...axes.record import layout_from, layout_record
+from ...backend.transforms import has_values
+from ...tt.error import Error
+from ...tt.train import Train
+from ..state import State, make_state
+from ..wrapper import train_of, with_cores
 
 
 @dataclass(frozen=True)
@@ -21,7 +27,19 @@ class _Context:
 
 
 def _flatten(state: State) -> tuple[list[Any], _Context]:
-    return state.cores, _Context(state.layout, with_cores(state, []))
+    empty, error = with_cores(state, []), train_of(state).error.truncation
+    if isinstance(error, torch.Tensor) and not has_values(error):  # a trace keeps only the leaves
+        empty = make_state(Train([], Error(math.nan)), state.layout)
+    return state.cores, _Context(state.layout, empty)
+
+
+def _dump(context: _Context) -> str:
+    return json.dumps([layout_record(context.layout), context.empty.error])
+
+
+def _load(text: str) -> _Context:
+    record, error = json.loads(text)
+    return _Context(layout := layout_from(record), make_state(Train([], Error(error)), layout))
 
 
 def _flatten_with_keys(state: State) -> tuple[list[tuple[Any, Any]], _Context]:
@@ -57,5 +75,7 @@ def register_state() -> None:
         _flatten,
         _unflatten,
         serialized_type_name="qttcompile.State",
+        to_dumpable_context=_dump,
+        from_dumpable_context=_load,
         flatten_with_keys_fn=_flatten_with_keys,
     )

@@ -63,10 +63,10 @@ def _times_blocks(matrix: Tensor, blocks: Tensor) -> Tensor:
         return torch.bmm(matrix.expand(blocks.shape[0], -1, -1), blocks)
     (count, n, inner, columns), rows = blocks.shape, matrix.shape[-2]
     if matrix.ndim == 2 and (count * n < _MANY or rows * inner * columns > _TINY):
-        return _times_blocks(matrix, blocks.flatten(0, 1)).unflatten(0, (count, n))
+        return _times_blocks(matrix, blocks.flatten(0, 1)).view(count, n, rows, columns)
     # Two copies and a product for each member beat thousands of tiny products.
     wide = matrix @ blocks.transpose(1, 2).flatten(-2)
-    return wide.unflatten(-1, (n, columns)).transpose(1, 2)
+    return wide.view(count, rows, n, columns).transpose(1, 2)
 
 
 def sites_of(operator: Operator, cores: Cores, window: range | None = None) -> list[ProductSite]:

@@ -6,6 +6,7 @@ anticommuting units, so every real product state keeps its norm exactly, however
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -73,6 +74,12 @@ def _mixed_operator(op: Tensor, key: tuple[Any, ...]) -> Tensor:
     return torch.einsum("aoib,jvow->jvaiwb", op, mixer).flatten(1, 3).flatten(2).contiguous()
 
 
+def probe_bytes(sites: Sequence[ProductSite]) -> int:
+    """The memory that each probe takes in a sweep."""
+    row = sum([site.before for site in sites]) + 4 * max([s.out * s.after for s in sites])
+    return math.prod(sites[0].batch) * row * sites[0].core.element_size()
+
+
 def draw_probes(
     sites: Sequence[ProductSite], count: int, width: int, rescale: bool
 ) -> tuple[list[Tensor], list[Tensor]]:
@@ -82,9 +89,7 @@ def draw_probes(
     divisors are given too, and last comes the size of the product that is left.
     """
     blocks, like, batch = 1 - (-count // width), sites[0].core, sites[0].batch
-    row = sum([site.before for site in sites]) + 4 * max([s.out * s.after for s in sites])
-    size = like.shape[:-2].numel() * blocks * width * row * like.element_size()
-    check_memory(size, "the operator-state product")
+    check_memory(blocks * width * probe_bytes(sites), "the operator-state product")
     kind = like.device, like.dtype
     rows = _start(blocks * width, sites[-1].after, *kind).expand(*batch, -1, -1)
     found, scales = [], list[Tensor]()

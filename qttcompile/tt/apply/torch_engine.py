@@ -14,6 +14,7 @@ import torch
 from ...backend.arrays import Array
 from ...backend.decompose import NotFinite, with_lapack_fallback
 from ...backend.transforms import in_torch_func
+from ...common.settings import settings
 from ..cores import Operator
 from ..error import Error
 from ..measure import squared_norm
@@ -22,6 +23,7 @@ from ..sweep import orthogonalize
 from ..train import Gauged, Train
 from .contraction import ProductSite, sites_of
 from .policy import SPARE_PROBES, Policy
+from .probes import probe_bytes
 from .ranks import choose_ranks
 from .reading import Reading, spare_range
 from .sketch import Sketch, row_norms
@@ -117,7 +119,10 @@ class _Product:
             kept, tol = list(map(policy.goal.cap, sizes)), policy.final_tol(roundoff)
             ranks, dropped, forced, is_flat = choose_ranks(reading.weights, sizes, kept, tol)
             if more := self._more_probes(reading.missed, count, most):
-                sketch, sites, count = None, self._sites(rescale), more
+                # A generous guess must not be what passes the limit on memory.
+                fits = settings.memory_limit // probe_bytes(sites) - 2 * width
+                sketch, sites = None, self._sites(rescale)
+                count = fits if count < fits < more else more
             elif steps or not is_flat:
                 break
             steps = 2  # a new sketch is sorted at once too, which saves a third read
