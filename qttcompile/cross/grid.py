@@ -70,6 +70,3 @@ class SiteIndexer:
         """The inverse of `digits`; a point on the padding becomes the nearest of the array's."""
         found = sum(step.take(values, 0) for step, values in zip(self.steps, digits.T))
         return np.asarray(np.minimum(found, self.sizes - 1))
-
-
-Grid = SiteIndexer  # the name that trains/statistics/search.py still imports

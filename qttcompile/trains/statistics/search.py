@@ -16,7 +16,7 @@ from ...common.errors import InputError, InputTypeError, warn_accuracy
 from ...common.settings import check_limit, settings
 from ...cross.compose import to_host
 from ...cross.extrema import find_peak, least_share
-from ...cross.grid import Grid
+from ...cross.grid import SiteIndexer
 from ...cross.sampling import draw
 from ...ir.masks import support, zero_padding
 from ...tt.budget import Truncation, known_error
@@ -202,7 +202,7 @@ def _search(
     cores: list[Array], layout: Layout, sign: int, width: int, tie: float
 ) -> tuple[Index, float]:
     peak = find_peak(cores, [to_numpy(mask) for mask in support(layout)], sign, width, tie)
-    return tuple(Grid(layout).points(peak.digits[None])[0].tolist()), peak.gap
+    return tuple(SiteIndexer(layout).points(peak.digits[None])[0].tolist()), peak.gap
 
 
 def _reorder(cores: list[Array], layout: Layout, target: Layout, tol: float) -> list[Array] | None:
@@ -241,4 +241,4 @@ def _draw(state: StateBase, count: int, power: int, generator: np.random.Generat
             "sample: some weights are clearly negative, or all are zero. Pass power=2 for a wave "
             "function, or sample abs(state). If truncation made them so, use a smaller tol."
         )
-    return Grid(state.layout).points(digits)
+    return SiteIndexer(state.layout).points(digits)
