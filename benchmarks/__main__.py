@@ -10,7 +10,7 @@ ROOT = Path(__file__).parent.parent
 # Each section's module has `run(options)`, which gives tables and plots, or `rows(options)`.
 SECTIONS = [
     *("jobs", "versions", "solvers", "operators", "algebra", "batch", "circuit", "arrays", "dense"),
-    *("build", "ranks", "scaling", "busy", "schedule", "calibration", "cross"),
+    *("build", "ranks", "scaling", "busy", "schedule", "calibration", "cross", "engines"),
 ]
 
 

@@ -1,11 +1,13 @@
-"""Fit the cost model's constants to timed products."""
+"""Fit each engine's constants in the cost model to timed products."""
 
 import math
 from argparse import Namespace
+from dataclasses import fields
 from functools import partial
 from unittest.mock import patch
 
 import numpy as np
+import torch
 from scipy.optimize import nnls
 
 import qttcompile as qtt
@@ -14,14 +16,21 @@ from qttcompile.runtime.program import executable_of
 
 from . import exact, states, workloads
 from .results import Results, Table
-from .timing import clear_caches, timed
+from .timing import timed
 
-_CONSTANTS = ("STAGE_SECONDS", "SITE_SECONDS", "PRODUCT_FLOPS", "QR_FLOPS")
+_CONSTANTS = [field.name for field in fields(cost.Model)]
 _TOL = 1e-8  # a graded state keeps about its rank at this tolerance, as the model supposes
 
 
 def run(options: Namespace) -> Results:
     """The section."""
+    with patch.object(qtt.settings, "native", False):
+        in_torch = _fit("The torch engine.", options)
+    return [*_fit("The compiled engine.", options) * (options.device == "cpu"), *in_torch]
+
+
+def _fit(caption: str, options: Namespace) -> Results:
+    model = cost.engine_model(torch.device(options.device))
     ranks, widths = ((8, 16), (2, 8)) if options.quick else ((2, 4, 8, 16, 32, 64, 128), (2, 8, 32))
     gates = {f"operator of rank {width}": _near_identity(width) for width in widths}
     gates["sum of two of rank 2"] = _near_identity(2) + _near_identity(2, seed=1)
@@ -38,7 +47,7 @@ def run(options: Namespace) -> Results:
     terms = np.array([[_term(n, p, rank) / t for n in _CONSTANTS] for t, p, rank in timings])
     units = np.maximum(np.linalg.norm(terms, axis=0), 1e-300)
     weights = {
-        "present": np.array([_weight(name, getattr(cost, name)) for name in _CONSTANTS]),
+        "present": np.array([_weight(name, getattr(model, name)) for name in _CONSTANTS]),
         "fitted": nnls(terms / units, np.ones(len(rows)))[0] / units,
     }
     constants = [{"constant": f"`{name}`"} for name in _CONSTANTS]
@@ -50,7 +59,7 @@ def run(options: Namespace) -> Results:
         errors[0][kind], errors[1][kind] = float(np.median(factors)), float(factors.max())
         for row, ratio in zip(rows, terms @ values):
             row[f"{kind} model, ms"] = float(ratio * row["ms"])
-    return [Table(constants + errors), Table(rows, "The timed steps", folded=True)]
+    return [Table(constants + errors, caption), Table(rows, "The timed steps", folded=True)]
 
 
 def _near_identity(rank: int, seed: int = 0, sites: int = workloads.SITES) -> qtt.Gate:
@@ -64,15 +73,10 @@ def _near_identity(rank: int, seed: int = 0, sites: int = workloads.SITES) -> qt
 
 def _weight(name: str, value: float) -> float:
     """From a constant to the weight of its term, and back."""
-    return 1 / value if name.endswith("FLOPS") else value
+    return 1 / value if name.endswith("flops") else value
 
 
 def _term(name: str, program: qtt.Program, rank: int) -> float:
     """The model's cost with this constant at 1 and the others' terms at nothing."""
-    absent = {other: math.inf if other.endswith("FLOPS") else 0.0 for other in _CONSTANTS}
-    try:
-        with patch.multiple(cost, **{**absent, name: 1.0}):
-            clear_caches()
-            return cost.MODEL.steps(executable_of(program).steps, rank)
-    finally:
-        clear_caches()
+    absent = {other: math.inf if other.endswith("flops") else 0.0 for other in _CONSTANTS}
+    return cost.Model(**{**absent, name: 1.0}).steps(executable_of(program).steps, rank)

@@ -14,6 +14,7 @@ from .contest import Case, Contest, Entry
 from .peers import Request
 from .results import Results, Row, Table
 from .timing import clear_caches, timed
+from .workloads import compile_for
 
 _TOL, _DT = 1e-7, 0.05
 _DOMAIN = {"x": (-10.0, 10.0)}
@@ -65,7 +66,7 @@ def _loop(
     given = start.to(options.device)
 
     def job(**hints: int) -> qtt.State:
-        program = qtt.compile(qtt.Circuit(*gates), start.layout, **hints).to(options.device)
+        program = compile_for(options.device, qtt.Circuit(*gates), start.layout, **hints)
         state = given
         for _ in range(count):
             state = program(state, _TOL)

@@ -7,6 +7,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -123,6 +124,14 @@ def measure(quick: bool) -> dict[str, tuple[float, float | None]]:
             timed(call, options, clear_caches if "compile" in name else lambda: None)[0],
             None,
         )
+    # Only now, so that the checkout under test has given the package and this one the workloads.
+    sys.path.insert(0, str(Path(__file__).parents[1]))
+    from benchmarks.engines import calls
+
+    for engine in ("compiled", "torch"):
+        qtt.settings.native = engine == "compiled"
+        for name, call in calls(quick).items():
+            found[f"{engine} engine: {name}"] = timed(call, options)[0], None
     return found
 
 

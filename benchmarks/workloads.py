@@ -4,10 +4,12 @@ Those give the exact results, and are what a peer applies gate by gate.
 """
 
 import functools
-from typing import NamedTuple
+from contextlib import nullcontext
+from typing import Any, NamedTuple
 
 import numpy as np
 import pywt
+import torch
 
 import qttcompile as qtt
 
@@ -54,6 +56,12 @@ def pipeline(sites: int = SITES) -> Workload:
     smoothing, shift = _stencil(sites, _SMOOTHING), _summed([_reading(sites, -12345)])
     gates = [*[smoothing] * 16, shift, *wavelet(sites).gates]
     return Workload("25 gates", pipeline_circuit(), gates)
+
+
+def compile_for(device: str, *arguments: Any, **options: Any) -> qtt.Program:
+    """A program that is planned for `device`, and is there."""
+    with nullcontext() if device == "cpu" else torch.device(device):
+        return qtt.compile(*arguments, **options).to(device)
 
 
 def axis(sites: int = SITES) -> qtt.Axis:

@@ -39,7 +39,7 @@ _SWEEP = (
     ("apr,piq,aoib,bqn->ron", [(0, 1), (0, 2), (0, 1)]),
     ("obqr,ros->bqs", [(0, 1)]),
 )
-Shapes = Sequence[Sequence[int]]
+CoreShapes = Sequence[Sequence[int]]
 
 
 def contractions() -> list[str]:
@@ -105,7 +105,7 @@ class Model:
             for (before, step), count in pairs.items()
         )
 
-    def product(self, shapes: Shapes, passive: Sequence[bool], rank: int) -> float:
+    def product(self, shapes: CoreShapes, passive: Sequence[bool], rank: int) -> float:
         """An operator with cores of these shapes. A sweep keeps to the sites that it spans."""
         old, new = (_ranks(tuple([shape[leg] for shape in shapes]), rank) for leg in (2, 1))
         return self.stage_seconds + sum(
@@ -130,7 +130,7 @@ class Model:
 class DenseModel(Model):
     """The same steps on the whole array, whatever its rank."""
 
-    def product(self, shapes: Shapes, passive: Sequence[bool], rank: int) -> float:
+    def product(self, shapes: CoreShapes, passive: Sequence[bool], rank: int) -> float:
         """One matrix product for each site, which memory limits more than arithmetic does."""
         size = max(math.prod([shape[leg] for shape in shapes]) for leg in (1, 2))
         work = sum(size * (a + 8) * (b + 8) * i for a, _, i, b in shapes)
@@ -154,13 +154,13 @@ class DenseModel(Model):
         return sum(SVD_SECONDS + 2 * m * n * min(m, n) / SVD_FLOPS for m, n in sides)
 
 
-def compose_seconds(shapes: Shapes) -> float:
+def compose_seconds(shapes: CoreShapes) -> float:
     """Forming a product of operators that has cores of these shapes."""
     whole, site, entry = _COMPOSE_SECONDS
     return whole + sum(site + entry * math.prod(shape) for shape in shapes)
 
 
-def compress_seconds(shapes: Shapes, kept: int) -> float:
+def compress_seconds(shapes: CoreShapes, kept: int) -> float:
     """Compressing an operator that has cores of these shapes to the rank `kept`."""
     site, entry = _COMPRESS_SECONDS
     return sum(site + entry * math.prod(s) * min(s[0], s[3], kept) for s in shapes)

@@ -27,9 +27,9 @@ from .program import Program
 _CACHED_PROGRAMS, _CACHED_ENTRIES = 32, 2**25  # a quarter of a gigabyte in double precision
 _programs: OrderedDict[Hashable, "_Cached"] = OrderedDict()
 _lock = threading.Lock()
-# A circuit that has come back this often is compiled again, for this many runs. So is at once one
-# that may not truncate, where the ranks of stages that are left apart multiply.
-_FAMILIAR, _EXPECTED_RUNS = 32, 200
+# After this many calls, a circuit is compiled again for this many runs. One that may not truncate
+# is compiled so at once, since the ranks of its unfused stages would multiply.
+_RECOMPILE_AFTER, _EXPECTED_RUNS = 32, 200
 _USUAL_RUNS = 100  # the default of `compile`
 _USUAL_RANK, _HIGH_RANK = 32, 128  # the ranks that `run` plans for; few, so that plans are shared
 
@@ -152,7 +152,7 @@ def run(circuit: Gate, state: Any, tol: float | None = None, max_rank: int | Non
     key = (flat, layout, settings.rank_limit, high, exact, model)
     with _lock:
         found = _programs.pop(key, None)
-    if found is None or found.calls == _FAMILIAR:
+    if found is None or found.calls == _RECOMPILE_AFTER:
         rank, runs = _HIGH_RANK if high else _USUAL_RANK, _EXPECTED_RUNS if found or exact else 1
         with compiling():
             plan = Scheduler(True, model, rank, settings.rank_limit, _uses(runs, flat)).schedule(
@@ -162,7 +162,7 @@ def run(circuit: Gate, state: Any, tol: float | None = None, max_rank: int | Non
         found = _Cached(
             Executable(plan.steps, layout, plan.out_layout, held=plan.held),
             size,
-            _FAMILIAR * bool(found),
+            _RECOMPILE_AFTER * bool(found),
         )
     found.calls += 1
     if found.calls > 1 or is_repeatable(flat):

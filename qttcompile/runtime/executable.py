@@ -33,12 +33,12 @@ from .dense import DenseRoute
 from .diagnose import Diagnosis
 from .execute import Runner
 
-_NARROWED = "the program's constants were cast to a lower precision. Compile it again"
+_PRECISION_CAUSE = "the program's constants were cast to a lower precision. Compile it again"
 _EXACT = HeldErrors()
-_WELL_PAST = 2  # times tol: the errors of an input and of an operator are known only roughly
+_WARNING_FACTOR = 2  # times tol: the errors of an input and of an operator are known only roughly
 _REACHABLE = 10  # times a sweep's rounding error: the least tol that making a state can meet
-_UNCAST = 0.7  # of tol; the rest is for rounding a result to single precision
-_USEFUL = 0.01  # no cure is named that leaves a larger error
+_WIDE_SHARE = 0.7  # of tol; the rest is for rounding a result to single precision
+_WORST_CURE = 0.01  # no cure is named that leaves a larger error
 _OVERESTIMATE = 3  # of a difference's rounding error, at the least; it is typically 10
 
 
@@ -56,7 +56,9 @@ class Executable:
         self.steps, self.in_layout, self.out_layout = steps, in_layout, out_layout
         self.precision, self.held, self.runner = precision, held, Runner(steps)
         self.dense_route = DenseRoute(steps, site_dims(out_layout))
-        self.merges = 1 in site_dims(in_layout)  # such a site joins its neighbour, scale and all
+        self.has_unit_sites = 1 in site_dims(
+            in_layout
+        )  # such a site joins its neighbour, scale and all
         self.diagnosis = Diagnosis(self.runner, in_layout)
 
     @full_precision
@@ -75,12 +77,12 @@ class Executable:
             return whole(state, tol, max_rank)
         show_cores_to_ddp()
         given = train_of(state)
-        train = given.with_form(balance(given.plain())) if self.merges else given
+        train = given.with_form(balance(given.plain())) if self.has_unit_sites else given
         goal = Truncation.of(tol, max_rank, train.dtype)
         if (wide := self._dtype_for(train.dtype, train.device)) == train.dtype:
             result = self.dense_route(train, goal) or self.runner(train, goal)
         else:
-            result = in_single(self.runner(train.to(wide), goal.leaving(_UNCAST, 0.0)))
+            result = in_single(self.runner(train.to(wide), goal.leaving(_WIDE_SHARE, 0.0)))
         result = self._with_precision(result.on_sites(site_dims(self.out_layout)))
         found = make_state(self._check(given, result, goal), self.out_layout)
         return inherit(found, state, error=self.held.largest)
@@ -106,15 +108,15 @@ class Executable:
         if not goal.tol_given and self._is_overestimate(result, goal):
             judged = replace(goal, tol=_OVERESTIMATE * goal.tol)
         elif not goal.tol_given and result.error.cause == OPERATOR_ERROR:
-            judged = replace(goal, tol=_WELL_PAST * goal.tol)  # the estimate is a bound
+            judged = replace(goal, tol=_WARNING_FACTOR * goal.tol)  # the estimate is a bound
         if not goal.tol or not (known := max(known_error(given), self.held.exposed)):
             return report(result, judged, "program")
         factor = worst(self.diagnosis.magnification(given, result, known, goal.tol))
-        roundoff, allowed = worst(result.error.roundoff), _WELL_PAST * goal.tol
+        roundoff, allowed = worst(result.error.roundoff), _WARNING_FACTOR * goal.tol
         # An explicit time step adds a small difference to its input, so that difference needs few
         # digits. Unless the caller has named a tol, it may lose half of them without a warning.
         if not goal.tol_given and roundoff <= judged.tol:
-            allowed = _WELL_PAST * math.sqrt(goal.tol)
+            allowed = _WARNING_FACTOR * math.sqrt(goal.tol)
         if factor * known <= max(allowed, roundoff):
             own = report(result, judged, "program").error.truncation
             return stated(result, math.hypot(own, factor * known))
@@ -155,7 +157,7 @@ class Executable:
 
     def _with_precision(self, result: Train) -> Train:
         narrowed = self.precision > epsilon(result.dtype)
-        return result.with_roundoff(self.precision, _NARROWED) if narrowed else result
+        return result.with_roundoff(self.precision, _PRECISION_CAUSE) if narrowed else result
 
 
 def _cure(given: Train, known: float, factor: float, tol: float, what: str) -> str:
@@ -166,6 +168,6 @@ def _cure(given: Train, known: float, factor: float, tol: float, what: str) -> s
     wider = "use float64, " * is_single(given.dtype)
     others = f"{wider}slice a coarser grid and difference that, or sample the derivative itself"
     finest = _REACHABLE * floor
-    if known < _REACHABLE * finest or (best := _WELL_PAST * finest * factor) > _USEFUL:
+    if known < _REACHABLE * finest or (best := _WARNING_FACTOR * finest * factor) > _WORST_CURE:
         return f"No {what} is accurate enough for that: {others}"
     return f"Make the {what} with tol={finest:.0e}, and run with tol={best:.0e}. For more, {others}"

@@ -24,11 +24,11 @@ from ..tt.measure import log_norm
 from ..tt.rounding import round_train
 from ..tt.train import Train
 
-_LAST, _INHERITED = 0.9, 0.4  # shares of tol, in quadrature
+_LAST_SHARE, _INHERITED_SHARE = 0.9, 0.4  # shares of tol, in quadrature
 # A few isometries share tol evenly instead, since their errors are nearly orthogonal.
 # That matters from about this rank: a finer tol between them would resolve the input's own noise.
-_FEW, _COSTLY_RANK = 4, 32
-_BLAMED = 10  # times the operators' own error: about what perturbing them measures as a rule
+_FEW_STAGES, _COSTLY_RANK = 4, 32
+_MEASURED_GROWTH = 10  # perturbing the operators measures about this many times their own error
 _ATTEMPTS = 3  # each aims just below what the last one found, so more seldom help
 # Two runs may agree by chance, by up to this factor where a later step smooths their errors. So a
 # near miss is measured again, with each of these factors moved between neighbouring cores.
@@ -36,7 +36,7 @@ _SAFETY_FACTOR, _GAUGE_FACTORS = 16, (1.1, 1.3, 1.7)
 # Past this rank, an untruncated run of a few stages takes too long to be worth its certainty. More
 # stages get less, since they reach it again and again.
 _EXACT_RANK = 768
-_ERASED = (
+_ZERO_CAUSE = (
     "the result is zero, but compression may have dropped what is below about 1e-13 of an "
     "operator's largest entries. Unless zero is expected, compile with optimize=False"
 )
@@ -60,7 +60,7 @@ class Runner:
         # Only a result of zero has no roundoff error, and what compression dropped gives zero too.
         if self.compressed and not _all(result.error.roundoff) and not self.is_zero:
             before, after = (log_norm(each) > -math.inf for each in (train, result))
-            return result.with_roundoff(1.0 * (before & ~after), _ERASED)
+            return result.with_roundoff(1.0 * (before & ~after), _ZERO_CAUSE)
         return result
 
     def _run(
@@ -76,9 +76,9 @@ class Runner:
         if len(self.steps) == 1 and isinstance(step := self.steps[0], Product) and step.is_stage:
             return step.multiply(train, goal.leaving(1, GROWTH * step.error / 2))
         floor, cap = 2 * sweep_roundoff(train.dtype, len(train)), goal.intermediate_rank_cap
-        last, allowed = goal.leaving(_LAST, GROWTH * self.error / 2), _INHERITED
-        # Shared in line, so it holds if errors add up so. Mostly that leaves room to magnify them.
-        tol = _INHERITED * goal.tol / max(len(self.leaves), 2)
+        last, allowed = goal.leaving(_LAST_SHARE, GROWTH * self.error / 2), _INHERITED_SHARE
+        # The shares add linearly. Errors mostly add in quadrature, which leaves room for growth.
+        tol = _INHERITED_SHARE * goal.tol / max(len(self.leaves), 2)
         if train.rank >= _COSTLY_RANK and self._is_short_isometry:
             count = len(self.steps)
             last = goal.leaving(count**-0.5, GROWTH * self.error / 2)
@@ -87,11 +87,13 @@ class Runner:
             result = self._run(train, Budget(Truncation(max(tol, floor), cap, local=True)), last)
             cut, roundoff = (worst(part) / goal.tol for part in result.inherited.settled()[:2])
             if math.hypot(cut, roundoff) <= allowed or _is_capped(result):
-                return self._blamed(_with_all_errors(result), 2)
-            tol *= _INHERITED / 4 / max(cut, _INHERITED)
-            if tol < floor or roundoff > _INHERITED / 2:
+                return self._with_cause(_with_all_errors(result), 2)
+            tol *= _INHERITED_SHARE / 4 / max(cut, _INHERITED_SHARE)
+            if tol < floor or roundoff > _INHERITED_SHARE / 2:
                 break
-        return self._blamed(self._measure(train, Truncation(floor, cap), goal), _BLAMED)
+        return self._with_cause(
+            self._measure(train, Truncation(floor, cap), goal), _MEASURED_GROWTH
+        )
 
     def _measure(self, train: Train, finest: Truncation, goal: Truncation) -> Train:
         """Where the bound is no use, run twice, with other rounding errors, and compare."""
@@ -108,11 +110,11 @@ class Runner:
             error = first.error.with_roundoff(np.exp2(np.minimum(apart - size, 0))).total()
             if not goal.tol / _SAFETY_FACTOR < worst(error) <= goal.tol:
                 break
-        result = round_train(first, Truncation(_LAST * goal.tol, goal.max_rank))
+        result = round_train(first, Truncation(_LAST_SHARE * goal.tol, goal.max_rank))
         found = Error(result.error.truncation, error, result.error.capped or _is_capped(first))
         return result.with_error(found.with_roundoff(self.error))
 
-    def _blamed(self, result: Train, factor: float) -> Train:
+    def _with_cause(self, result: Train, factor: float) -> Train:
         """With compiling named as the cause, if `factor` times its error covers the roundoff."""
         if factor * self.error > worst(result.error.roundoff):
             result.error = result.error._replace(cause=OPERATOR_ERROR)
@@ -121,7 +123,7 @@ class Runner:
     @cached_property
     def _is_short_isometry(self) -> bool:
         """Whether it is a few stages that magnify no error, such as Fourier transforms."""
-        return 1 < len(self.steps) <= _FEW and all(
+        return 1 < len(self.steps) <= _FEW_STAGES and all(
             isinstance(step, Apply) and abs(step.gain - step.typical_gain) < 0.01
             for step in self.steps
         )

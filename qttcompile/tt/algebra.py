@@ -10,9 +10,9 @@ from torch import Tensor
 from ..backend import native
 from ..backend.transforms import is_mapped
 from ..common.settings import check_memory
-from .cores import Cores, Operator, block_diagonal, pad_ranks, ranks_of
+from .cores import Cores, OperatorCores, block_diagonal, pad_ranks, ranks_of
 from .members import compiled_train
-from .scaling import balance, gauge
+from .scaling import balance, extract_exponent, gauge
 from .sweep import Chain, exact_split
 from .train import Gauged, Packed, Train
 
@@ -37,18 +37,18 @@ def _sum_core(parts: Cores, left: bool, right: bool) -> Tensor:
 
 
 def times(train: Train, factor: complex) -> Train:
-    """A multiple of a state, by any finite number. It keeps the orthogonality centre."""
+    """A multiple of a state, by any finite number. It keeps the centre, but no gradient."""
     if factor.imag:
         train = train.to(train.dtype.to_complex())
     if members := train.members(train.dtype):
         with suppress(ArithmeticError):  # a factor of zero
             scaled = [native.sweeps.normalize(member).times(factor) for member in members]
             return Train(Packed(scaled, train.batch, train.dtype))
-    unit, exponent = gauge(train), max(math.frexp(abs(factor))[1] - 1, -1000)
+    unit, exponent = gauge(train), max(math.frexp(abs(factor))[1], -1000)
     cores, k = list(unit.cores), unit.centre[0] if unit.centre else 0
-    cores[k] = cores[k] * ((factor if factor.imag else factor.real) * 2.0**-exponent)
-    result = Train(Gauged(cores, unit.exponent + exponent, unit.centre))
-    return Train(result.plain()) if train.tracked else result
+    rest = (factor if factor.imag else factor.real) * 2.0**-exponent
+    cores[k], shift = extract_exponent(cores[k] * rest, 3)
+    return Train(Gauged(cores, unit.exponent + exponent + shift, unit.centre))
 
 
 def difference(first: Train, second: Train) -> Train:
@@ -88,7 +88,7 @@ def hadamard(first: Cores, second: Cores) -> list[Tensor]:
     return [hadamard_core(a, b) for a, b in zip(balance(first), balance(second))]
 
 
-def exact_apply(operator: Operator, cores: Cores) -> list[Tensor]:
+def exact_apply(operator: OperatorCores, cores: Cores) -> list[Tensor]:
     """An operator times a state, at the product of their ranks."""
     sized = [
         (1, 1) if op is None else (op.shape[-4:].numel(), op.shape[-2] ** 2) for op in operator

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..backend.arrays import Array, eye_like
 
 Cores = Sequence[Tensor]
-Operator = Sequence[Tensor | None]  # None stands for the identity on a site, at rank 1
+OperatorCores = Sequence[Tensor | None]  # None stands for the identity on a site, at rank 1
 M = TypeVar("M", bound=Any)  # a tensor or a NumPy array
 
 
@@ -71,7 +71,7 @@ def ranks_of(cores: Cores) -> list[int]:
     return [core.shape[-1] for core in cores[:-1]]
 
 
-def product_ranks(operator: Operator, dims: Sequence[int], ranks: Sequence[int]) -> list[int]:
+def product_ranks(operator: OperatorCores, dims: Sequence[int], ranks: Sequence[int]) -> list[int]:
     """The most that each inner bond can need after `operator`, on a state of these sizes."""
     outs = [d if op is None else op.shape[-3] for op, d in zip(operator, dims)]
     both = [rank * (1 if op is None else op.shape[-1]) for op, rank in zip(operator, ranks)]

@@ -9,7 +9,7 @@ from ..backend.decompose import with_lapack_fallback
 from ..common.settings import check_limit
 from .budget import Truncation
 from .compress.svd import SVDSplit
-from .cores import Cores, Operator, merge_cores, rank_bounds, spread_scale
+from .cores import Cores, OperatorCores, merge_cores, rank_bounds, spread_scale
 from .error import sweep_roundoff
 from .rounding import round_train
 from .scaling import balance, extract_exponent, ldexp
@@ -65,7 +65,7 @@ def contract(cores: Cores) -> Tensor:
 
 
 def dense_product(
-    operator: Operator, dims: Sequence[int], vector: Tensor, exponent: Tensor | int
+    operator: OperatorCores, dims: Sequence[int], vector: Tensor, exponent: Tensor | int
 ) -> Tensor:
     """`2**exponent * operator @ vector`, one site at a time; `dims` are the input's sites."""
     batch = vector.shape[:-1]

@@ -30,15 +30,23 @@ from .algebra import difference, direct_sum, exact_apply, trim_ranks
 from .apply.contraction import sites_of
 from .apply.engines import truncated_apply, truncated_round
 from .budget import Truncation
-from .cores import Cores, Operator, pad_ranks, product_ranks, rank_bounds, ranks_of, spread_scale
+from .cores import (
+    Cores,
+    OperatorCores,
+    pad_ranks,
+    product_ranks,
+    rank_bounds,
+    ranks_of,
+    spread_scale,
+)
 from .error import sweep_roundoff, worst
 from .measure import inner, log_norm
 from .scaling import balance, extract_exponent, gauge, ldexp
 from .sweep import orthogonalize
 from .train import Train
 
-Truncate = Callable[[Operator, Train, Truncation], Train]
-_SLACK = 30  # times tol: what is dropped of a smooth family changes this much faster than it weighs
+Truncate = Callable[[OperatorCores, Train, Truncation], Train]
+_SLACK = 30  # times tol, since a dropped part's derivative can be far larger than the part
 _FINER = 10  # the widened space must keep the result within a small part of tol
 
 
@@ -50,7 +58,7 @@ class _TangentSpace:
         lefts = orthogonalize(orthogonalize(gauge(train), first), last)
         self.lefts, self.rights = lefts.cores, orthogonalize(lefts, first).cores
 
-    def project(self, operator: Operator, cores: Cores, exponent: Tensor) -> list[Tensor]:
+    def project(self, operator: OperatorCores, cores: Cores, exponent: Tensor) -> list[Tensor]:
         """For each site, `2**exponent * operator @ cores` in the bases of all the other sites."""
         sites, start = sites_of(operator, cores), cores[0].new_ones(*cores[0].shape[:-3], 1, 1)
         beyond = [(start, exponent)]
@@ -107,7 +115,7 @@ def _exponent(train: Train) -> Tensor:
     return exponent.to(train.dtype.to_real()).to(train.device)
 
 
-def _random_derivative(operator: Operator, cores: Cores, tol: float) -> tuple[Cores, int]:
+def _random_derivative(operator: OperatorCores, cores: Cores, tol: float) -> tuple[Cores, int]:
     """The change of `operator @ cores` along a random direction, at a norm near 1."""
     moving = [part for part in (*operator, *cores) if part is not None and part.requires_grad]
     found, count = random_tangents(moving)
@@ -128,7 +136,9 @@ def _random_derivative(operator: Operator, cores: Cores, tol: float) -> tuple[Co
         return balance(total.plain(), -_exponent(total)), count
 
 
-def with_gradient(truncate: Truncate, operator: Operator, train: Train, goal: Truncation) -> Train:
+def with_gradient(
+    truncate: Truncate, operator: OperatorCores, train: Train, goal: Truncation
+) -> Train:
     """`truncate(operator, train, goal)`, differentiable in the operator and the cores."""
     cores, bounds = train.plain(), product_ranks(operator, train.dims, train.ranks)
     like = cores[0]
@@ -182,7 +192,7 @@ def with_gradient(truncate: Truncate, operator: Operator, train: Train, goal: Tr
     return result.with_form(found if goal.tol else pad_ranks(found, list(map(goal.cap, bounds))))
 
 
-def _values(operator: Operator, cores: Cores) -> tuple[Operator, Train]:
+def _values(operator: OperatorCores, cores: Cores) -> tuple[OperatorCores, Train]:
     """Both without their tangents, which `no_grad` leaves on."""
     plain = [op if op is None else op.detach() for op in operator]
     return plain, Train([core.detach() for core in cores])

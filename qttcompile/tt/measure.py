@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ..backend import native
 from ..backend.arrays import Array, from_numpy, norm_of, to_numpy
-from ..backend.engine import NUMPY_DTYPES
 from ..backend.precision import full_precision
 from ..backend.threads import one_host_thread
 from .cores import Cores
@@ -41,17 +40,8 @@ def entries(cores: Cores, values: Sequence[Tensor]) -> Tensor:
 
 def total(train: Train) -> Tensor:
     """The sum of all entries."""
-    ones, dtype = [np.ones((1, d, 1)) for d in train.dims], train.dtype
-
-    def overlap(member: native.sweeps.Train) -> tuple[complex, int]:
-        weights = native.sweeps.Train.from_arrays(ones, NUMPY_DTYPES[dtype])
-        return native.sweeps.inner(weights, member)
-
-    if (found := compiled_number(overlap, _scaled, train)) is not None:
-        return _as_tensor(found, dtype)
-    zero = torch.zeros(1, dtype=torch.int64, device=train.device)
-    summed = [core.sum(-2, keepdim=True) for core in balance(train.plain())]
-    return entries(summed, [zero] * len(train))[..., 0]
+    ones = {d: torch.ones(1, d, 1, dtype=train.dtype, device=train.device) for d in set(train.dims)}
+    return inner(Train([ones[d] for d in train.dims]), train)
 
 
 def _extend_overlap(overlap: Tensor, bra: Tensor, ket: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from ..backend.arrays import Array, eye_like, from_numpy, to_numpy
 from ..common.repeats import map_distinct
 from ..common.settings import check_limit
 from .algebra import direct_sum, trim_ranks
-from .cores import Cores, Operator
+from .cores import Cores, OperatorCores
 from .train import Train
 
 _TRIMMED = 256  # a rank from which it pays to cut bonds down to what their sites can fill
@@ -109,7 +109,7 @@ def add(operators: Sequence[Cores]) -> list[Tensor]:
     return as_operator(direct_sum(parts).cores, operators[0])
 
 
-def fill_idle(operator: Operator, cores: Cores) -> list[Tensor]:
+def fill_idle(operator: OperatorCores, cores: Cores) -> list[Tensor]:
     """The operator with identities written out on the sites that it leaves alone."""
     return [
         eye_like(core.shape[-2], core)[None, :, :, None] if op is None else op

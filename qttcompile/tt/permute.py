@@ -55,7 +55,7 @@ def _by_elimination(cores: Cores, move: Permutation) -> list[Tensor] | None:
         basis, mix = independent(to_numpy(matrix), dependence(matrix))
         return from_numpy(basis).to(matrix.device), from_numpy(mix).to(matrix.device)
 
-    chain = _Legs(balance(cores), move)
+    chain = _LegSorter(balance(cores), move)
     with one_host_thread:
         arrays = [to_numpy(core) for core in chain.cores]
         found = sweep_both_ways(arrays, independent, dependence(cores[0]))
@@ -69,7 +69,7 @@ def _by_elimination(cores: Cores, move: Permutation) -> list[Tensor] | None:
 @with_lapack_fallback
 def _by_svd(cores: Cores, move: Permutation, goal: Truncation, count: int) -> Train:
     split = SVDSplit(goal, count, sweep_roundoff(cores[0].dtype, count))
-    chain = _Legs(balance(cores), move)
+    chain = _LegSorter(balance(cores), move)
     canonical = orthogonalize(gauge(Train(chain.cores)), range(1))
     chain.cores, shift = canonical.cores, QRSplit(canonical.exponent)
     for rank in chain.sort(split, shift):
@@ -139,7 +139,7 @@ def _at(cores: Cores, legs: Legs, dims: Sequence[int], digits: Array) -> Tensor:
 
 def move_legs(cores: Cores, move: Permutation) -> Cores:
     """The state with its legs moved without arithmetic, at whatever ranks that takes."""
-    chain = _Legs(cores, move)
+    chain = _LegSorter(cores, move)
     if len(chain.legs) == 1:
         chain.order(0, [leg for site in chain.target for leg in site])
         return exact_cores(chain.cores[0].flatten(-3), move.sizes(move.target))
@@ -148,7 +148,7 @@ def move_legs(cores: Cores, move: Permutation) -> Cores:
     return chain.finish()
 
 
-class _Legs(Chain[Tensor]):
+class _LegSorter(Chain[Tensor]):
     """A chain whose sites hold numbered legs, on their way to the target of a move."""
 
     def __init__(self, cores: Cores, move: Permutation) -> None:

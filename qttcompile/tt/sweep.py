@@ -1,4 +1,4 @@
-"""The sweep driver: a train that knows its orthogonality centre, and moves it bond by bond.
+"""Moves the orthogonality centre of some cores, bond by bond.
 
 A split factors a matrix into a basis, which stays on its site, and coefficients, which move on. QR
 gives a canonical form, a truncated SVD gives rounding, and elimination gives exact compression.

@@ -8,7 +8,9 @@ from qttcompile.compiler import cost
 
 def price(sites, operator_rank, state_rank, active=None):
     passive = [active is not None and k not in active for k in range(sites)]
-    return cost.COMPILED_MODEL.product([(operator_rank, 2, 2, operator_rank)] * sites, passive, state_rank)
+    return cost.COMPILED_MODEL.product(
+        [(operator_rank, 2, 2, operator_rank)] * sites, passive, state_rank
+    )
 
 
 def test_the_price_is_linear_in_the_sites_and_cubic_in_a_high_rank():

@@ -23,7 +23,7 @@ from ...common.repeats import map_distinct
 from ...tt import operators
 from ...tt.apply.fixed import FixedOperator
 from ...tt.budget import Truncation
-from ...tt.cores import Cores, Operator
+from ...tt.cores import Cores, OperatorCores
 from ...tt.error import LOG_ZERO, Error, Errors, sweep_roundoff, worst
 from ...tt.measure import log_norm, rough_log_norm
 from ...tt.operator_norm import operator_norm
@@ -36,13 +36,13 @@ OPERATOR_ERROR = (
     "compiling has changed the operator by this much: by merging gates that are not exactly each "
     "other's inverses, or by rounding over a high power. Compile with optimize=False, or raise tol"
 )
-_DROPPED = (
+_DROPPED_CAUSE = (
     "the result is so far below the operator's largest entries that compressing the operator may "
     "have dropped it. Compile with optimize=False"
 )
 _NARROWING_SHARE = 0.25  # of tol, in quadrature: what a product's own shares leave
 GROWTH = 1.4  # how much a product with no cancellation magnifies its operator's error
-_FAINT = 2.0**-60  # about the square root of the least float32
+_FLOAT32_ROOT = 2.0**-60  # about the square root of the least float32
 _MAGNIFIED = 100  # roundoff this many times the usual is blamed on cancellation
 
 
@@ -89,7 +89,7 @@ class Apply(Product):
         cores = map_distinct(lambda core: core.to(cores[0].dtype), cores)
         return replace(self, cores=cores, exponent=self.exponent + exponent)
 
-    def operator(self, dtype: torch.dtype, device: torch.device) -> tuple[Operator, int]:
+    def operator(self, dtype: torch.dtype, device: torch.device) -> tuple[OperatorCores, int]:
         if (found := self._converted.get((dtype, device))) is None:
             with torch.inference_mode(False):  # what is kept must be fit for autograd later
                 pairs = zip(self.cores, self.idle)
@@ -101,7 +101,7 @@ class Apply(Product):
         return found, self.exponent
 
     @cached_property
-    def _converted(self) -> dict[tuple[torch.dtype, torch.device], Operator]:
+    def _converted(self) -> dict[tuple[torch.dtype, torch.device], OperatorCores]:
         return {}
 
     def multiply(self, train: Train, goal: Truncation) -> Train:
@@ -117,9 +117,8 @@ class Apply(Product):
             compressed := self.entry_error or self.normwise
         ):  # the input's norm is needed too, so it is read only once
             train = self._operands(train)[1]
-            train = train.with_form(
-                train.is_plain and not train.batch and pack(train) or train.form
-            )
+            packed = pack(train) if train.is_plain and not train.batch else None
+            train = train.with_form(packed or train.form)
         result = super().multiply(train, goal)
         # Cancellation magnifies the operator's own error as much as it does the rounding error.
         growth = result.error.roundoff / sweep_roundoff(train.dtype, len(self.cores))
@@ -184,12 +183,12 @@ class Apply(Product):
         known = np.maximum(error.roundoff, 1e-300)
         if self.normwise:
             bound = np.exp2(np.minimum(lost + self.rough_gain, 0)) * (before > -math.inf)
-            return error.with_roundoff(bound, _DROPPED)
+            return error.with_roundoff(bound, _DROPPED_CAUSE)
         # The norm is at hand, and the typical gain, which is no larger, is measured only if needed.
         if worst(lost + self.rough_gain - np.log2(known)) <= math.log2(_MAGNIFIED):
             return error
         bound = np.exp2(np.minimum(lost + self.typical_gain, 0))
-        return error.with_roundoff(bound * (bound > _MAGNIFIED * known), _DROPPED)
+        return error.with_roundoff(bound * (bound > _MAGNIFIED * known), _DROPPED_CAUSE)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -316,7 +315,7 @@ class Apply(Product):
         sizes = np.abs(
             np.concatenate([to_numpy(self.cores[k]) for k in active_sites([self])], None)
         )
-        return bool(sizes.min(where=sizes > 0, initial=1) < _FAINT)
+        return bool(sizes.min(where=sizes > 0, initial=1) < _FLOAT32_ROOT)
 
     @cached_property
     def is_complex(self) -> bool:

@@ -13,7 +13,7 @@ from ...tt.algebra import exact_apply
 from ...tt.apply.product import apply_operator
 from ...tt.budget import Budget, Truncation
 from ...tt.compress.exact import compress_exact
-from ...tt.cores import Operator
+from ...tt.cores import OperatorCores
 from ...tt.dense import dense_product
 from ...tt.train import Train
 from .base import CostModel, Step
@@ -27,7 +27,9 @@ _PLAIN_RANK, _STRICT_RANK = 24, 64
 class Product(Step):
     """Multiply by an operator."""
 
-    def operator(self, dtype: torch.dtype, device: torch.device) -> tuple[Operator, Tensor | int]:
+    def operator(
+        self, dtype: torch.dtype, device: torch.device
+    ) -> tuple[OperatorCores, Tensor | int]:
         """Its cores, in the precision of `dtype` and with entries of order 1, and an exponent."""
         raise NotImplementedError
 
@@ -51,7 +53,7 @@ class Product(Step):
         operator, state, exponent = self._operands(train)
         return apply_operator(operator, state, goal, self.entry_error, exponent)
 
-    def _operands(self, train: Train) -> tuple[Operator, Train, Tensor | int]:
+    def _operands(self, train: Train) -> tuple[OperatorCores, Train, Tensor | int]:
         dtype = with_complex(train.dtype, self.is_complex)
         operator, exponent = self.operator(dtype, train.device)
         return operator, train.to(dtype).on_sites(self.sites[0]), exponent

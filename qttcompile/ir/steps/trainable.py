@@ -14,7 +14,7 @@ from ...backend.arrays import common_dtype, to_device, with_complex
 from ...backend.inputs import check_cores
 from ...common.settings import check_limit
 from ...tt import operators
-from ...tt.cores import Cores, Operator
+from ...tt.cores import Cores, OperatorCores
 from ...tt.permutation import Permutation
 from ...tt.permute import move_legs
 from ...tt.scaling import balance, extract_exponent
@@ -59,7 +59,7 @@ class TrainableMPO(Product):
         with torch.no_grad():
             return self._cores(with_complex(torch.float64, self.is_complex), torch.device("cpu"))
 
-    def operator(self, dtype: torch.dtype, device: torch.device) -> tuple[Operator, Tensor]:
+    def operator(self, dtype: torch.dtype, device: torch.device) -> tuple[OperatorCores, Tensor]:
         # Weights are brought near 1 before they are narrowed, in case their scale does not fit.
         found = self._cores(common_dtype([dtype, *[s.dtype for s in self.sources]]), device)
         unit, exponents = zip(*[extract_exponent(core, 4) for core in found])

@@ -19,35 +19,35 @@ from ..wrapper import train_of, with_cores
 
 
 @dataclass(frozen=True)
-class _Context:
+class _Skeleton:
     """States on one layout have one structure, whatever their errors."""
 
     layout: Layout
     empty: State = field(compare=False, repr=False)  # all of the state but its cores
 
 
-def _flatten(state: State) -> tuple[list[Any], _Context]:
+def _flatten(state: State) -> tuple[list[Any], _Skeleton]:
     empty, error = with_cores(state, []), train_of(state).error.truncation
     if isinstance(error, torch.Tensor) and not has_values(error):  # a trace keeps only the leaves
         empty = make_state(Train([], Error(math.nan)), state.layout)
-    return state.cores, _Context(state.layout, empty)
+    return state.cores, _Skeleton(state.layout, empty)
 
 
-def _dump(context: _Context) -> str:
+def _dump(context: _Skeleton) -> str:
     return json.dumps([layout_record(context.layout), context.empty.error])
 
 
-def _load(text: str) -> _Context:
+def _load(text: str) -> _Skeleton:
     record, error = json.loads(text)
-    return _Context(layout := layout_from(record), make_state(Train([], Error(error)), layout))
+    return _Skeleton(layout := layout_from(record), make_state(Train([], Error(error)), layout))
 
 
-def _flatten_with_keys(state: State) -> tuple[list[tuple[Any, Any]], _Context]:
+def _flatten_with_keys(state: State) -> tuple[list[tuple[Any, Any]], _Skeleton]:
     cores, context = _flatten(state)
     return [(pytree.SequenceKey(k), core) for k, core in enumerate(cores)], context
 
 
-def _unflatten(cores: Iterable[Any], context: _Context) -> State:
+def _unflatten(cores: Iterable[Any], context: _Skeleton) -> State:
     return with_cores(context.empty, list(cores))
 
 

@@ -13,17 +13,22 @@ from ...backend.arrays import Array, from_numpy
 from ...backend.inputs import is_number
 from ...backend.precision import full_precision
 from ...common.settings import check_limit
-from ...tt import measure
-from ...tt.apply.product import apply_operator
+from ...tt.apply.product import apply_operator, multiply_trains
 from ...tt.budget import Truncation, report, with_precision_guard
 from ...tt.cores import fit_sites
+from ...tt.error import sweep_roundoff, worst
+from ...tt.measure import inner, log_norm
+from ...tt.rounding import round_train
 from ...tt.scaling import gauge
 from ...tt.train import Train
 from ..base import S, check_states, derive
 from ..shaping.align import broadcast, joint_layout, mask_axes, promote, to_layout
 from ..statistics.reductions import absorb_sites
 from ..wrapper import inherit, train_of
-from .factors import multiply_rounded
+
+_ROUNDED_RANK = 32  # from this rank, rounding the factors costs little beside their product
+_ROUGH = Truncation(1e-2, 8)  # enough to tell the product's size
+_SHARE = 0.1  # of tol, for each factor
 
 
 @full_precision
@@ -55,10 +60,37 @@ def multiply(a: S, b: S, tol: float | None = None, max_rank: int | None = None) 
     goal = Truncation.of(tol, max_rank, first.dtype)
 
     def compute(train: Train, part: Truncation) -> Train:
-        return multiply_rounded(train, train_of(second).to(train.dtype), part)
+        return _multiply_rounded(train, train_of(second).to(train.dtype), part)
 
     result = with_precision_guard(compute, train_of(first), goal)
     return inherit(derive(first, report(result, goal, "multiply")), second)
+
+
+def _multiply_rounded(first: Train, second: Train, goal: Truncation) -> Train:
+    """`multiply_trains`, which is quicker on factors that hold fewer digits.
+
+    No entry of b exceeds its norm, so rounding a by e moves the product by at most e |a| |b|.
+    """
+    both = first, second
+    low = min(train.rank for train in both) < _ROUNDED_RANK
+    waits = first.device.type != "cpu"  # each of the sweeps below would wait for the device
+    if low or not goal.tol or waits or any(train.batch or train.tracked for train in both):
+        return multiply_trains(first, second, goal)
+    scale = float(log_norm(first) + log_norm(second))
+
+    def share(product: Train) -> float:
+        """The product's norm over that of the factors. It is NaN if one of them is zero."""
+        return float(2.0 ** (float(log_norm(product)) - scale))
+
+    rough = [round_train(train, _ROUGH) for train in both]
+    tol = _SHARE * goal.tol * share(multiply_trains(rough[0], rough[1], _ROUGH))
+    if tol > 10 * sweep_roundoff(first.dtype, len(first)):
+        a, b = (round_train(train, Truncation(tol)) for train in both)
+        result = multiply_trains(a, b, goal)
+        moved, size = worst(a.error.total()) + worst(b.error.total()), share(result)
+        if moved < 3 * _SHARE * goal.tol * size:  # or else the rough product was too large
+            return result.with_error(result.error.with_truncation(moved / size))
+    return multiply_trains(first, second, goal)
 
 
 def digit_indices(digits: Sequence[Digit], layout: Layout, *legs: Site) -> list[Array]:
@@ -88,7 +120,7 @@ def contract_pair(
     factor = mask_axes(small.cores, small.layout, named_axes(layout).keys() - set(kept))
     out = restrict(layout, kept)
     if not out.axes:
-        total = measure.inner(Train([core.conj() for core in factor]), train_of(large))
+        total = inner(Train([core.conj() for core in factor]), train_of(large))
         result = Train([total.reshape(1, 1, 1)])
     else:
         legs = [_legs(layout, named_axes(part)) for part in (small.layout, large.layout, out)]

@@ -59,6 +59,7 @@ def _with_room(cores: list[Tensor]) -> list[Tensor]:
 def add(first: Train, second: Train, sign: int) -> Train:
     """`first + sign * second`. Multiples of one state keep its ranks, so `s - s` is exactly 0."""
     # Multiples share plain cores. Reading any other form would cost more than the sum.
+    second = first if first.form is second.form else second
     if first is second or (first.is_plain and second.is_plain):
         (a, *rest), (b, *others) = first.cores, second.cores
         if a.shape == b.shape and all(map(operator.is_, rest, others)):

@@ -14,7 +14,7 @@ import numpy as np
 from ...backend import native
 from ...backend.arrays import epsilon
 from ...backend.engine import NUMPY_DTYPES, host_arrays, is_native
-from ..cores import Operator
+from ..cores import OperatorCores
 from ..error import CANCELLED, Error, cancellation_error
 from ..members import each_member
 from ..train import Packed, Train
@@ -23,7 +23,11 @@ from .policy import NO_CAP, SLOW_DECAY, SPARE_PROBES, Policy
 
 
 def compiled_apply(
-    operator: Operator, train: Train, policy: Policy, entry_error: float = 0.0, exponent: int = 0
+    operator: OperatorCores,
+    train: Train,
+    policy: Policy,
+    entry_error: float = 0.0,
+    exponent: int = 0,
 ) -> Train | None:
     """`2**exponent * operator @ train`."""
     if not is_native():

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..cores import Cores, Operator
+from ..cores import Cores, OperatorCores
 from .fixed import FixedOperator
 
 # From this many products, each of at most this many multiplications, one large product is quicker.
@@ -16,7 +16,7 @@ class ProductSite:
     The product's bonds are `before = a * left` and `after = b * right`.
     """
 
-    def __init__(self, operator: Operator, number: int, core: Tensor) -> None:
+    def __init__(self, operator: OperatorCores, number: int, core: Tensor) -> None:
         self.operator, self.number, op = operator, number, operator[number]
         *self.batch, self.left, d, self.right = core.shape
         a, self.out, _, b = (1, d, d, 1) if op is None else op.shape[-4:]
@@ -69,6 +69,8 @@ def _times_blocks(matrix: Tensor, blocks: Tensor) -> Tensor:
     return wide.view(count, rows, n, columns).transpose(1, 2)
 
 
-def sites_of(operator: Operator, cores: Cores, window: range | None = None) -> list[ProductSite]:
+def sites_of(
+    operator: OperatorCores, cores: Cores, window: range | None = None
+) -> list[ProductSite]:
     """The sites of `operator @ cores`, or those in `window`."""
     return [ProductSite(operator, k, cores[k]) for k in window or range(len(cores))]

@@ -4,7 +4,7 @@ Autograd must not be recording here.
 """
 
 from ..budget import Truncation
-from ..cores import Operator
+from ..cores import OperatorCores
 from ..train import Train
 from .compiled import compiled_apply
 from .policy import Policy
@@ -12,7 +12,11 @@ from .torch_engine import torch_apply
 
 
 def truncated_apply(
-    operator: Operator, train: Train, goal: Truncation, entry_error: float = 0.0, exponent: int = 0
+    operator: OperatorCores,
+    train: Train,
+    goal: Truncation,
+    entry_error: float = 0.0,
+    exponent: int = 0,
 ) -> Train:
     """`2**exponent * operator @ train` within `goal`."""
     policy = Policy(goal, train.dtype, len(train))

@@ -7,7 +7,7 @@ from torch import Tensor
 from ...backend.arrays import is_tracked
 from ..algebra import exact_apply, hadamard, trim_ranks
 from ..budget import Truncation
-from ..cores import Operator, product_ranks
+from ..cores import OperatorCores, product_ranks
 from ..gradient import with_gradient
 from ..rounding import round_train
 from ..scaling import gauge
@@ -20,7 +20,7 @@ _DIAGONAL = 64  # up to this site size, a state is written out as a diagonal ope
 
 
 def apply_operator(
-    operator: Operator,
+    operator: OperatorCores,
     train: Train,
     goal: Truncation,
     entry_error: float = 0.0,

@@ -15,7 +15,7 @@ from ...backend.arrays import Array
 from ...backend.decompose import NotFinite, with_lapack_fallback
 from ...backend.transforms import in_torch_func
 from ...common.settings import settings
-from ..cores import Operator
+from ..cores import OperatorCores
 from ..error import Error
 from ..measure import squared_norm
 from ..scaling import gauge
@@ -33,7 +33,9 @@ _SITE_BITS = 8  # of the exponent's range: what a site of ordinary cores uses up
 
 
 @with_lapack_fallback
-def torch_apply(operator: Operator, train: Train, policy: Policy, entry_error: float = 0) -> Train:
+def torch_apply(
+    operator: OperatorCores, train: Train, policy: Policy, entry_error: float = 0
+) -> Train:
     """`operator @ train`. Autograd must not be recording.
 
     An `entry_error` counts in proportion to the input's norm, so `train.log_norm` is filled in.
@@ -41,14 +43,14 @@ def torch_apply(operator: Operator, train: Train, policy: Policy, entry_error: f
     # Inference mode skips autograd's bookkeeping, but upsets torch.func and traces.
     quick = train.has_values and not in_torch_func()
     with torch.inference_mode() if quick else torch.no_grad(), np.errstate(all="ignore"):
-        product = _Product(operator, train, policy)
+        product = _WindowProduct(operator, train, policy)
         return product.within_tol(entry_error) if policy.goal.tol else product.at_fixed_ranks()
 
 
-class _Product:
+class _WindowProduct:
     """One product, on the `window` of sites beyond which the state is orthonormal."""
 
-    def __init__(self, operator: Operator, train: Train, policy: Policy) -> None:
+    def __init__(self, operator: OperatorCores, train: Train, policy: Policy) -> None:
         self.operator, self.train, self.policy = operator, train, policy
         form, self.window = train.form, range(len(train))
         self.swept = isinstance(form, Gauged) and bool(form.centre)
