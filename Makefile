@@ -12,7 +12,7 @@ demo: $(VENV)/.native
 	$(BIN)/python -m qttcompile
 
 test: $(VENV)/.dev $(VENV)/.native
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 $(TEST)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -32,13 +32,13 @@ def rng():
 
 @pytest.fixture
 def torch_path(monkeypatch):
-    """The path that GPUs and autograd take."""
+    """The engine that GPUs take."""
     monkeypatch.setattr(qtt.settings, "native", False)
 
 
 @pytest.fixture(params=["compiled", "torch"])
 def both_paths(request, monkeypatch):
-    """For tests of promises that the compiled sweeps and torch must both keep."""
+    """For tests of promises that both engines must keep."""
     if request.param == "compiled" and native.MISSING:
         pytest.skip("the compiled sweeps are not built")
     monkeypatch.setattr(qtt.settings, "native", request.param == "compiled")

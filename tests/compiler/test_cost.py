@@ -2,7 +2,9 @@ import math
 
 import opt_einsum
 import pytest
+import torch
 
+import qttcompile as qtt
 from qttcompile.compiler import cost
 
 
@@ -33,3 +35,11 @@ def test_the_sweeps_order_of_contraction_is_about_the_best_there_is():
             1
         ].opt_cost
     assert int(best) / 2 <= priced <= 1.1 * int(best) / 2  # opt_einsum counts additions too
+
+
+def test_a_circuit_is_priced_for_the_engine_that_will_run_it(both_paths):
+    gates = qtt.Circuit(*[qtt.Convolve("x", [1, 2, k], "circular") for k in range(3, 6)])
+    here = qtt.compile(gates, qtt.Axis("x", 2**30), state_rank=4).report
+    with torch.device("meta"):
+        elsewhere = qtt.compile(gates, qtt.Axis("x", 2**30), state_rank=4).report
+    assert (elsewhere._costs[1] > 5 * here._costs[1]) == qtt.settings.native
