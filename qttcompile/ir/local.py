@@ -18,12 +18,17 @@ SMALL_SITE = 64  # on larger sites an operator is best kept sparse until it has 
 
 def chain_operator(layout: Layout, pieces: Sequence[Piece], exponent: int = 0) -> Apply:
     """The operator whose cores are `pieces`, which follow the train in either direction."""
-    places, dims = digit_places(layout), site_dims(layout)
+    own = site_cores(layout, pieces)
+    return Apply.of(list(own.values()), exponent, True).spread(site_dims(layout), list(own))
+
+
+def site_cores(layout: Layout, pieces: Sequence[Piece]) -> dict[int, Array]:
+    """The core of each site that holds some of `pieces`, from left to right."""
+    places = digit_places(layout)
     if places[pieces[0][0][0]][0] > places[pieces[-1][0][0]][0]:
         pieces = [(digits, core.swapaxes(0, 3)) for digits, core in reversed(pieces)]
-    own = {k: list(run) for k, run in groupby(pieces, lambda piece: places[piece[0][0]][0])}
-    step = Apply.of([_site_core(layout, k, run) for k, run in own.items()], exponent, True)
-    return step.spread(dims, list(own))
+    runs = groupby(pieces, lambda piece: places[piece[0][0]][0])
+    return {k: _site_core(layout, k, list(run)) for k, run in runs}
 
 
 def _site_core(layout: Layout, site: int, pieces: list[Piece]) -> Array:

@@ -20,9 +20,9 @@ from ..ir.masks import has_padding, support
 from ..tt import operators
 from ..tt.budget import Truncation
 from ..tt.compress.svd import tail_weights
-from ..tt.cores import side_by_side
+from ..tt.cores import mirror, side_by_side
 from ..tt.rounding import round_train
-from .vectors import FINEST, Space, TTMatrix, Vector, inner
+from .vectors import FINEST, Space, TTMatrix, Vector, inner, plus_identity
 
 _DIRECT = 1500  # unknowns of a local system, up to which factorizing it beats iterating
 _DIRECT_EIGEN = 400  # the same for eigenvalues, whose factorization costs ten times more
@@ -56,10 +56,6 @@ class Local:
         whole = np.tensordot(np.tensordot(self.left, self.core, (1, 0)), self.right, (4, 1))
         return whole.transpose(0, 2, 4, 1, 3, 5).reshape(self.size, self.size)
 
-    def as_scipy(self) -> sparse.LinearOperator:
-        """For SciPy's iterations."""
-        return sparse.LinearOperator((self.size,) * 2, self, matmat=self, dtype=self.dtype)
-
 
 def _extend(environment: Array, bra: Array, core: Array, ket: Array) -> Array:
     half = np.tensordot(np.tensordot(environment, ket, 1), core, ([1, 2], [0, 2]))
@@ -79,8 +75,8 @@ def _sweep(
     for part in parts[1:]:
         cores = side_by_side(cores, part)
     rhs = [to_numpy(core)[:, :, None] for core in source.cores]
-    rights = [(np.ones((1, 1, 1)), np.ones((1, 1, 1)))]
     one = np.ones((1, 1, 1))
+    rights = [(one, one)]
     for k in range(len(cores) - 1, 0, -1):
         left, d, right = cores[k].shape
         basis, values, mix = scipy.linalg.svd(
@@ -130,10 +126,8 @@ def pad_diagonal(mpo: list[Array], layout: Layout, value: float) -> list[Array]:
     if not has_padding(layout):
         return mpo
     inside = [to_numpy(core.mT.diag_embed(0, 1, 2)) for core in support(layout)]
-    unit = [np.eye(core.shape[1])[None, :, :, None] for core in mpo]
-    cores = side_by_side(mpo, side_by_side(unit, inside))
-    cores[0] = np.tensordot([[1, value, -value]], cores[0], 1)
-    return cores
+    first, *rest = side_by_side(mpo, plus_identity(inside, -value, value))
+    return [first.sum(0, keepdims=True), *rest]
 
 
 def normal_operator(mpo: list[Array]) -> list[Array]:
@@ -148,8 +142,9 @@ def amen(space: Space, mpo: list[Array], norm: float, b: Vector, x: Vector, tol:
 
     def update(local: Local, rhs: Array, start: Array) -> Array:
         if local.size > _DIRECT:
+            system = sparse.LinearOperator((local.size,) * 2, local, dtype=local.dtype)
             left = rhs - local(start[:, 0])
-            change: Array = sparse.gmres(local.as_scipy(), left, atol=0, restart=40, maxiter=2)[0]
+            change: Array = sparse.gmres(system, left, atol=0, restart=40, maxiter=2)[0]
             return change + start[:, 0]
         matrix = local.matrix().astype(np.result_type(local.dtype, rhs))
         getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
@@ -244,7 +239,7 @@ def mirrored_dmrg(
     """`dmrg`, with sweeps from right to left."""
 
     def flip(vectors: list[Vector]) -> list[Vector]:
-        return [Vector.of([c.transpose(0, 2).contiguous() for c in v.cores][::-1]) for v in vectors]
+        return [Vector.of(mirror(v.cores)) for v in vectors]
 
     turned = [core.swapaxes(0, 3) for core in reversed(mpo)]
     values, vectors, sizes = dmrg(space, turned, norm, flip(starts), flip(hints), errors_of, tol)
@@ -272,7 +267,10 @@ def _resolvent(local: Local, least: float, below: float) -> Callable[[Array], Ar
 def _block_lanczos(
     local: Local, start: Array, inverse: Callable[[Array], Array] | None = None
 ) -> Array:
-    """The least Ritz vectors in a short block Krylov space, of the operator or of `inverse`."""
+    """The least Ritz vectors in a short block Krylov space, of the operator or of `inverse`.
+
+    With SciPy's `lobpcg`, `eigsh` takes 1 to 1.15 times as long, and warns at every early stop.
+    """
     basis = np.linalg.qr(start.astype(np.result_type(start, local.dtype)))[0]
     images, count = local(basis), start.shape[1]
     for _ in range(min(_LANCZOS, local.size // count - 1)):

@@ -1,19 +1,17 @@
 """Guards exp(t A) v against modes that are truncated from a Krylov basis but grow fastest."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
-from torch import Tensor
 
-from ..backend.arrays import EPS, from_numpy, to_numpy
-from ..cross.extrema import Peak, find_peak
+from ..backend.arrays import EPS, from_numpy
 from ..tt.algebra import real_part
 from ..tt.budget import Truncation
 from ..tt.rounding import round_train
 from .krylov import Arnoldi
 from .operator import LinearOperator
-from .starts import PEAK_NODES, rough_start
+from .starts import highest_point, rough_start
 from .vectors import FINEST, Vector, inner
 
 _GROWTH_MARGIN = 10  # the basis is cut at tol / 100, so this much more growth is harmless
@@ -36,14 +34,11 @@ def refine_for_growth(
     )
 
 
-def _peak(system: LinearOperator, cores: Sequence[Tensor], t: complex) -> Peak:
-    values = map(to_numpy, real_part((Vector.of(cores) * t).cores))
-    return find_peak(list(values), list(map(to_numpy, system.ones.cores)), 1, PEAK_NODES, 1.0)
-
-
 def potential_growth(system: LinearOperator, t: complex) -> float:
     """The most e-folds that the potential adds, if they matter and are no singularity's."""
-    peak = _peak(system, system.potential.cores, t).value if system.potential else 0.0
+    if not system.potential:
+        return 0.0
+    peak = highest_point(system, real_part((system.potential * t).cores))[1]
     return peak if math.log(_GROWTH_MARGIN) < peak < _MAX_PEAK else 0.0
 
 
@@ -58,9 +53,8 @@ def fastest_growth(system: LinearOperator, t: complex) -> float:
         x = Vector.of(round_train(ahead, Truncation(0.01, 4))).unit()
     if whole.mpo:
         diagonal = [from_numpy(np.einsum("aiib->aib", core).copy()) for core in whole.mpo]
-        digits = _peak(system, diagonal, t).digits
-        point = [np.eye(core.shape[1])[None, d, :, None] for core, d in zip(diagonal, digits)]
-        arnoldi = Arnoldi(space, whole, Vector.of(list(map(from_numpy, point))))
+        point = highest_point(system, real_part((Vector.of(diagonal) * t).cores))[0]
+        arnoldi = Arnoldi(space, whole, point)
         while not arnoldi.ended and len(arnoldi.basis) <= _STEPS:
             arnoldi.extend(1e-3)
         rate = max(rate, float(np.linalg.eigvals(t * arnoldi.matrix[:-1]).real.max()))

@@ -121,9 +121,8 @@ def _ritz(pairs: Sequence[Pair], old: int) -> tuple[Array, Array]:
         weights, turn = np.linalg.eigh(block.conj().T @ mass @ block)
         large = weights > _DEPENDENT * (weights.max(initial=0) if old else _DEPENDENT)
         kept = np.hstack([kept, block @ turn[:, large] / np.sqrt(weights[large])])
-    basis = kept
-    values, mix = scipy.linalg.eigh(basis.conj().T @ stiffness @ basis)
-    return values, basis @ mix
+    values, mix = scipy.linalg.eigh(kept.conj().T @ stiffness @ kept)
+    return values, kept @ mix
 
 
 class _Iteration:
@@ -208,11 +207,11 @@ class _Iteration:
             (inner(probe.vector, image) - inner(probe.image, vector)) / overlap.conjugate()
         ).real
         apart = self.space.distance(probe.vector * (1 / overlap), vector)
+        bound = math.hypot(image.error, self.values[j] * vector.error)
         # Truncation errors spread over all bonds, so little of them lies along any one vector.
-        unseen = 0.2 * apart * math.hypot(image.error, self.values[j] * vector.error)
+        unseen = 0.2 * apart * bound
         own = math.hypot(probe.image.error, self.values[j] * probe.vector.error) / abs(overlap)
         # After few iterations the pair's own errors are less than the probe's.
-        bound = math.hypot(image.error, self.values[j] * vector.error)
         if bound < math.hypot(unseen, own):
             return 0.0, math.hypot(bound, 4 * EPS * self.values[j])
         return seen, math.hypot(unseen, own, 4 * EPS * self.values[j])

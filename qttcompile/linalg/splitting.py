@@ -89,12 +89,10 @@ def strang_splitting(
 
 def _cannot_converge(changes: list[float], steps: int, tol: float) -> bool:
     """Whether twice the present rate of convergence would still miss `tol` at the most steps."""
-    if steps < _MOST_STEPS / 20 or len(changes) < 5 or changes[-1] > 0.1:
+    if not _MOST_STEPS / 20 <= steps <= _MOST_STEPS or len(changes) < 5 or changes[-1] > 0.1:
         return steps > _MOST_STEPS
     rate = min(changes[-1] / (changes[-4] or 1), 1) ** (2 / 3)
-    return bool(
-        steps > _MOST_STEPS or changes[-1] * rate ** math.log(_MOST_STEPS / steps, _GROWTH) > tol
-    )
+    return bool(changes[-1] * rate ** math.log(_MOST_STEPS / steps, _GROWTH) > tol)
 
 
 def _extrapolate(space: Space, runs: Sequence[Vector], counts: Sequence[int], tol: float) -> Vector:

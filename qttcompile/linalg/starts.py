@@ -9,7 +9,7 @@ import numpy as np
 from ..axes.layout import Layout, named_axes, site_dims
 from ..backend.arrays import Array, from_numpy, to_numpy
 from ..common.errors import LimitError
-from ..cross.extrema import find_peak
+from ..cross.extrema import Peak, find_peak
 from ..cross.grid import SiteIndexer
 from ..cross.sampler import READABLE
 from ..gates.fourier import Fourier
@@ -22,17 +22,17 @@ from ..trains.wrapper import train_of
 from ..tt.algebra import direct_sum, real_part
 from ..tt.apply.product import multiply_trains
 from ..tt.budget import Truncation
-from ..tt.cores import Cores, side_by_side
+from ..tt.cores import Cores
 from ..tt.dense import contract
 from ..tt.site_order import from_sites
 from ..tt.train import Train
 from .operator import LinearOperator
 from .splitting import exponentiate, largest_value
 from .stencil import AxisStencil
-from .vectors import FINEST, Vector, inner
+from .vectors import FINEST, Vector, inner, plus_identity
 
 _COLUMNS = Truncation(FINEST, 32)  # a needle is tiny in norm, but adds little to the ranks
-PEAK_NODES = 256  # in the search for a peak, which need not prove that it found the highest
+_PEAK_NODES = 256  # in the search for a peak, which need not prove that it found the highest
 _WAVES = 8  # each takes a search, and adds 2 to the ranks of a sweep
 _GUESS = 16  # a guess is smoothed this much less than a wave
 _KINETIC = 0.6  # a harmonic well's ground state is the window whose share is a quarter
@@ -53,10 +53,7 @@ def point_starts(system: LinearOperator, mpo: list[Array], count: int) -> list[V
 
     A sweep sees only what its bases hold, so it would never find a well of a few points.
     """
-    space, mask = system.space, [to_numpy(core) for core in system.ones.cores]
-    unit = [np.eye(core.shape[1])[None, :, :, None] for core in mpo]
-    shifted = side_by_side(mpo, unit)
-    shifted[0] = np.tensordot([[1 / (system.whole.norm or 1), -1]], shifted[0], 1)
+    shifted = plus_identity(mpo, 1 / (system.whole.norm or 1), -1)
     flat = [from_numpy(core.reshape(len(core), -1, core.shape[-1])) for core in shifted]
     squares = multiply_trains(
         Train([c.conj().resolve_conj() for c in flat]), Train(flat), _COLUMNS
@@ -64,11 +61,22 @@ def point_starts(system: LinearOperator, mpo: list[Array], count: int) -> list[V
     summed = [c.unflatten(1, core.shape[1:3]).sum(1) for c, core in zip(squares, mpo)]
     columns, found = Vector.of(real_part(summed)), list[Vector]()
     for _ in range(count):
-        peak = find_peak([to_numpy(core) for core in columns.cores], mask, 1, PEAK_NODES, 1.0)
-        point = [np.eye(c.shape[1])[None, d, :, None] for c, d in zip(mpo, peak.digits)]
-        found.append(Vector.of([from_numpy(core) for core in point], 1.0))
-        columns = Vector.of(space.exact_sum([columns, found[-1] * -(peak.value + 1)]))
+        point, value = highest_point(system, columns.cores)
+        found.append(point)
+        columns = Vector.of(system.space.exact_sum([columns, point * -(value + 1)]))
     return found
+
+
+def highest_point(system: LinearOperator, cores: Cores) -> tuple[Vector, float]:
+    """The unit vector at about the greatest entry of a real train, and that entry."""
+    peak = _search(cores, system.layout, 1, 1.0)
+    point = [np.eye(c.shape[1])[None, d, :, None] for c, d in zip(cores, peak.digits)]
+    return Vector.of([from_numpy(core) for core in point], 1.0), peak.value
+
+
+def _search(cores: Cores, layout: Layout, sign: int, enough: float) -> Peak:
+    values, mask = ([to_numpy(core) for core in train] for train in (cores, support(layout)))
+    return find_peak(values, mask, sign, _PEAK_NODES, enough)
 
 
 def wave_starts(system: LinearOperator, count: int) -> list[Vector]:
@@ -99,9 +107,9 @@ def _least_points(cores: Cores, layout: Layout, count: int) -> Iterator[tuple[in
         for k in np.argpartition(values, count, None)[:count]:
             yield tuple(map(int, np.unravel_index(k, layout.shape)))
         return
-    mask, norm = [to_numpy(core) for core in support(layout)], Vector.of(cores).norm
+    norm = Vector.of(cores).norm
     for _ in range(count):
-        digits = find_peak([to_numpy(core) for core in cores], mask, -1, PEAK_NODES, 1e-10).digits
+        digits = _search(cores, layout, -1, 1e-10).digits
         yield (point := tuple(SiteIndexer(layout).points(digits[None])[0].tolist()))
         raised = State.delta(layout, point) * (8 * norm / math.sqrt(math.prod(layout.shape)))
         cores = direct_sum([Train(cores), train_of(raised)]).cores

@@ -13,14 +13,13 @@ from ..axes.layout import Layout, named_axes
 from ..backend.arrays import Array, to_numpy
 from ..ir.masks import support
 from ..stencils.band import Band
-from ..stencils.cores import green_cores
+from ..stencils.cores import green_cores, outer_product
 from ..stencils.definite import is_positive, level_spacing, lower_bound
 from ..stencils.embed import embed
 from ..stencils.green import SingularError, divide_band
 from ..stencils.rational import Exact, exact
-from ..tt.cores import side_by_side
 from ..tt.operator_norm import operator_norm
-from .vectors import TTMatrix
+from .vectors import TTMatrix, plus_identity
 
 _SLACK = Fraction(1, 8)  # of a bound on the spectrum; a tighter one saves less than it costs
 
@@ -71,12 +70,8 @@ class AxisStencil:
     @functools.lru_cache(maxsize=64)  # noqa: B019
     def resolvent(self, shift: complex, weight: complex = 1, constant: complex = 0) -> TTMatrix:
         """`constant + weight * inv(self + shift)`."""
-        first, *rest = self._cores(self.band.shifted(exact(shift)), None)
-        cores = [first * weight, *rest]
-        if constant:
-            unit = [np.eye(core.shape[1])[None, :, :, None] for core in cores]
-            cores = side_by_side(cores, [unit[0] * constant, *unit[1:]])
-            cores[0] = cores[0].sum(0, keepdims=True)
+        first, *rest = cores = self._cores(self.band.shifted(exact(shift)), None)
+        cores = plus_identity(cores, weight, constant) if constant else [first * weight, *rest]
         return TTMatrix(embed(cores, self.name, self.layout))
 
     def _cores(self, matrix: Band, rhs: Band | None) -> list[Array]:
@@ -103,17 +98,18 @@ class AxisStencil:
         """The orthogonal projection on what its range misses."""
         if self.pinned:
             inside = [to_numpy(c) for c in support(Layout.serial(self._axis))]
-            pairs = [np.einsum("aib,cjd->acijbd", c, c) / c.shape[1] for c in inside]
-            first, *rest = (c.reshape(len(c) ** 2, *c.shape[2:4], -1) for c in pairs)
-            share = padded_size(self._axis) / self.band.size
-            return TTMatrix(embed([first * share, *rest], self.name, self.layout))
+            share = np.array(padded_size(self._axis) / self.band.size)
+            cores = outer_product(inside, share, [core / core.shape[1] for core in inside])
+            return TTMatrix(embed(cores, self.name, self.layout))
         band, tiny = self.band, self._tiny
         return self.quotient((band @ band.adjoint).shifted(tiny), Band.of(band.size, {0: tiny}))
 
     def pseudoinverse(self) -> TTMatrix:
         """The Moore-Penrose inverse, as the limit of Tikhonov's regularised one."""
-        band = self.band
-        return self.quotient((band.adjoint @ band).shifted(self._tiny), band.adjoint)
+        return self.quotient(*self._regularised())
+
+    def _regularised(self) -> tuple[Band, Band]:
+        return (self.band.adjoint @ self.band).shifted(self._tiny), self.band.adjoint
 
     @property
     def _tiny(self) -> Fraction:
@@ -133,12 +129,8 @@ class AxisStencil:
     @property
     def gap(self) -> float:
         """A little less than its least singular value that is not zero."""
-        if self.pinned:  # a change of rank one moves a singular value no further than the next
-            cores = self._cores(self.pinned.band, None)
-        else:
-            cores = self._cores(
-                (self.band.adjoint @ self.band).shifted(self._tiny), self.band.adjoint
-            )
+        # A change of rank one moves a singular value no further than the next.
+        cores = self._cores(*((self.pinned.band, None) if self.pinned else self._regularised()))
         return min(float(self.spacing), 2.0 ** -operator_norm(cores)[0]) / 2
 
 

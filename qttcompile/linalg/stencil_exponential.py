@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
@@ -26,7 +25,7 @@ def stencil_expm(space: Space, stencil: AxisStencil, v: Vector, t: float, error:
     """Within an absolute `error`, for t > 0 and a stencil whose Hermitian part is not negative."""
     if stencil.is_hermitian:
         return _chebyshev(space, stencil, v, t, error)
-    return refine_steps(space, functools.partial(_pade, space, stencil, v, t), 1, error)
+    return _refined_pade(space, stencil, v, t, error)
 
 
 def _chebyshev(space: Space, stencil: AxisStencil, v: Vector, t: float, error: float) -> Vector:
@@ -93,14 +92,12 @@ def _pade(
     return v.with_error(math.hypot(*errors))
 
 
-def refine_steps(
-    space: Space, run: Callable[[int, float], Vector], steps: int, error: float
-) -> Vector:
-    """`run(steps, error)` with ever more steps, until two results agree within `error`."""
-    found, changes = run(steps, error / 8), [math.inf] * 2
+def _refined_pade(space: Space, stencil: AxisStencil, v: Vector, t: float, error: float) -> Vector:
+    """Ever more steps, until two results agree within `error`."""
+    steps, found, changes = 1, _pade(space, stencil, v, t, 1, error / 8), [math.inf] * 2
     while True:
         steps = 2 * steps + 1 - steps % 2  # odd and even in turn, so that unresolved modes show
-        before, found = found, run(steps, error / 8)
+        before, found = found, _pade(space, stencil, v, t, steps, error / 8)
         changes.append(space.distance(before, found))
         # Once the changes fall fast, the last is mostly the coarser run's error.
         falling = changes[-2] < 0.1 * found.norm and changes[-1] < changes[-2] / 30

@@ -17,7 +17,8 @@ from ..tt.algebra import difference, direct_sum, exact_apply, times
 from ..tt.apply.fixed import FixedOperator
 from ..tt.apply.product import apply_operator, multiply_trains
 from ..tt.budget import Truncation
-from ..tt.cores import Cores
+from ..tt.cores import Cores, side_by_side
+from ..tt.operators import passive_core
 from ..tt.rounding import round_train
 from ..tt.train import Train
 
@@ -112,6 +113,12 @@ class TTMatrix:
         """The cores and the train of `x`, in one dtype."""
         cores = self._complex_cores if x.is_complex > self.is_complex else self.cores
         return cores, promote(x.train, self.is_complex)
+
+
+def plus_identity(cores: Sequence[Array], factor: complex, constant: complex) -> list[Array]:
+    """The operator cores of `factor * operator + constant`."""
+    first, *rest = side_by_side(cores, [passive_core(1, core.shape[1]) for core in cores])
+    return [np.tensordot([[factor, constant]], first, 1), *rest]
 
 
 class Space:

@@ -33,7 +33,7 @@ def green_cores(green: Green | Array, axis: Axis) -> tuple[list[Array], int]:
     if ends and ends[0].any():
         rows = side_by_side(f.forward(), g.backward())
         columns = side_by_side(f.backward(), g.forward())
-        cores = side_by_side(cores, _outer_product(rows, ends[0], columns))
+        cores = side_by_side(cores, outer_product(rows, ends[0], columns))
         cores[0] = cores[0].sum(0, keepdims=True)
     return cores, exponent
 
@@ -99,7 +99,7 @@ def _toeplitz(f: _Digits, g: _Digits, lower: Array, upper: Array) -> list[Array]
     """The part that depends on i - j. The bond is (equal so far, i greater, j greater)."""
     axis, split, rank = f.axis, 1 + f.count, 1 + f.count + g.count
     check_memory(64 * (rank * max(axis.bases)) ** 2, "a core of the filter")
-    cores: list[Array] = [lower] * len(axis.bases)
+    cores, lasts = [lower] * len(axis.bases), _last_digits(axis)
     for base in set(axis.bases):  # digits of one base are filled together
         places = [k for k, own in enumerate(axis.bases) if own == base]
         i, j = np.indices((base, base))
@@ -114,12 +114,11 @@ def _toeplitz(f: _Digits, g: _Digits, lower: Array, upper: Array) -> list[Array]
         for k, core in zip(places, block.transpose(0, 3, 1, 2, 4)):
             cores[k] = core
             if is_padded(axis):
-                last = (axis.size - 1) // digit_weights(axis)[k] % base
-                cores[k] = _bounded(core, core, core, greater, last)
+                cores[k] = _bounded(core, core, core, greater, lasts[k])
     return _close(cores, 1, np.vstack([lower @ f.start, f.start, g.start]), axis)
 
 
-def _outer_product(rows: Sequence[Array], weights: Array, columns: Sequence[Array]) -> list[Array]:
+def outer_product(rows: Sequence[Array], weights: Array, columns: Sequence[Array]) -> list[Array]:
     """The cores of `rows(i) @ weights @ columns(j)`."""
     entries = sum(a.size * b.size for a, b in zip(rows, columns))
     check_memory(4 * entries * weights.itemsize, "the stencil's inverse")
