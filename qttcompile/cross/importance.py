@@ -133,8 +133,7 @@ class ImportanceSampler:
             levels[active] -= 1
             going = (levels[active] >= 0) & ((bends.max(1) > floor / 4) | ~inside.all(1))
             active, values, unread = active[going], values[going], slice(1, None, 2)
-        points = points.reshape(-1, len(sizes))
-        return Samples.at(self.sampler, points, np.full(len(points), self.single))
+        return self.single_points(points.reshape(-1, len(sizes)))
 
     def across(self, starts: Array) -> Samples:
         """Points just beyond both ends of each block of digits that holds one of `starts`.
@@ -148,7 +147,10 @@ class ImportanceSampler:
             found.append(np.tile(starts, (2 * len(widths), 1)))
             beyond = np.concatenate([low - 1, low + widths]).ravel()
             found[-1][:, k] = np.minimum(np.maximum(beyond, 0), axis.size - 1)
-        points = self.generator.permutation(np.concatenate(found))[:_BORDERS]
+        return self.single_points(self.generator.permutation(np.concatenate(found))[:_BORDERS])
+
+    def single_points(self, points: Array) -> Samples:
+        """Samples at `points`, each with the weight of a single point of the array."""
         return Samples.at(self.sampler, points, np.full(len(points), self.single))
 
     def _density(self, points: Array, anchors: Array, counts: Array) -> Array:

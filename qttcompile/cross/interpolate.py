@@ -118,13 +118,13 @@ class _CrossSearch:
         self.survey = ImportanceSampler(sampler, self.generator)
         self.pivots, self.efforts = pivots, dict(_EFFORTS)
         self.landmarks = np.stack([0 * sampler.sizes, sampler.sizes // 2])
-        self.hints = self._single_points(sampler.hints(1, self.generator))
+        self.hints = self.survey.single_points(sampler.hints(1, self.generator))
         first = self.survey.around(self._anchors(), self._some_hints())
         heights = np.abs(first.join(self.hints).values)
         if np.median(heights[:UNIFORM]) <= _PEAKED_RATIO * heights.max():
             tops = multistart_search(sampler, self.generator)
             self.landmarks = np.concatenate([self.landmarks, tops])
-            self.hints = self.hints.join(self._single_points(tops))
+            self.hints = self.hints.join(self.survey.single_points(tops))
             first = self.survey.around(self._anchors(), self._some_hints())
         self.blank = True  # whether f has been zero at all samples but the pivots
         first = first.join(self.hints)
@@ -149,10 +149,6 @@ class _CrossSearch:
     def _some_hints(self) -> Array:
         return self.generator.permutation(self.hints.points)[:32]
 
-    def _single_points(self, points: Array) -> Samples:
-        """Samples at `points`, each with the weight of a single point of the array."""
-        return Samples.at(self.sampler, points, np.full(len(points), self.survey.single))
-
     def _note(self, samples: Samples) -> None:
         if self.blank:
             given = set(map(tuple, self.pivots.tolist()))
@@ -172,7 +168,7 @@ class _CrossSearch:
             return np.asarray(np.abs(sweep.at(self.sampler.digits(points)) - self.sampler(points)))
 
         tops = climb(error, starts, self.sampler.sizes)
-        return self._single_points(tops).join(self.survey.around(tops, tops[:0]))
+        return self.survey.single_points(tops).join(self.survey.around(tops, tops[:0]))
 
     def _pinned(self) -> Samples:
         """The caller's pivots, weighted so that each is met to `tol`, however little it weighs."""
@@ -189,7 +185,7 @@ class _CrossSearch:
         marks = self.sampler.points(leverage_samples(sweep.train, max(zooms, 64), self.generator))
         effort = self.efforts.pop(number, 0)
         if effort and len(more := self.sampler.hints(effort, self.generator)):
-            self.hints = self.hints.join(self._single_points(more))
+            self.hints = self.hints.join(self.survey.single_points(more))
         if len(self.hints.points):
             marks = np.concatenate([marks, self._some_hints()])
         floor = max(self.goal.tol / 8, 8 * torch.finfo(self.sampler.dtype).eps) * self.size

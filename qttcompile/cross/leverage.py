@@ -25,7 +25,7 @@ def leverage_samples(cores: list[Array], count: int, generator: np.random.Genera
 def _draw(cores: list[Array], count: int, generator: np.random.Generator) -> Array:
     """Values by leverage on the left of a random bond, and uniform on its right."""
     digits = generator.integers([core.shape[1] for core in cores], size=(count, len(cores)))
-    bases = _orthonormal(cores[:-1])
+    bases = orthonormal(cores)[:-1]
     starts = np.sort(generator.integers(len(bases) or 1, size=count))[::-1]
     chances = generator.random((len(bases), count))
     vectors = np.zeros((count, bases[-1].shape[2] if bases else 0))  # (point, bond)
@@ -49,7 +49,7 @@ def salient_points(cores: list[Array], width: int) -> Array:
     beam holds every one whose leverage is above `rank / width`, however small its values are.
     """
     mirrored = [core.T for core in reversed(cores)]
-    left, right = _orthonormal(cores), _orthonormal(mirrored)
+    left, right = orthonormal(cores), orthonormal(mirrored)
     # With the far side orthonormal instead, the same beam follows the norm.
     heavy = [core.T for core in reversed(right)]
     found = [_needles(left, width), _needles(right, width)[:, ::-1], _beam(heavy, width)[0]]
@@ -93,13 +93,15 @@ def trace_back(choices: list[Array], dims: list[int], ends: Array) -> Array:
     return digits
 
 
-def _orthonormal(cores: list[Array]) -> list[Array]:
+def orthonormal(cores: list[Array]) -> list[Array]:
+    """The train up to a positive factor, with every core but the last left-orthonormal."""
     factor, bases = np.ones((1, 1)), []
-    for core in cores:
+    for core in cores[:-1]:
         block = (factor @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
         block = block / (np.abs(block).max() or 1)
         packed, scales, *_ = lapack("geqrf", block.dtype)(block)
         basis = lapack("orgqr", block.dtype)(packed[:, : len(scales)], scales)[0]
         bases.append(basis.reshape(len(factor), core.shape[1], -1))
         factor = basis.conj().T @ block
-    return bases
+    last = np.tensordot(factor, cores[-1], 1)
+    return [*bases, last / (np.abs(last).max() or 1)]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..backend.arrays import Array
+from .leverage import orthonormal
 
 _NUMBERS = 2**20  # points times values times rank in one pass, which then stays in the cache
 
@@ -15,7 +16,8 @@ def draw(
     Also the estimated share of the weight that is negative, which is inf if the total is not
     positive. Negative weights are drawn as if they were zero.
     """
-    cores = _normalise_squares(cores) if power == 2 else cores
+    if power == 2:  # with the later sites orthonormal, a partial point's weight is its square
+        cores = [core.T.copy() for core in orthonormal([core.T for core in cores[::-1]])[::-1]]
     sums = _right_sums(cores) if power == 1 else []
     if not (sums[0].sum() > 0 if power == 1 else cores[0].any()):
         return np.zeros((0, len(cores)), np.int64), np.inf
@@ -51,14 +53,3 @@ def _right_sums(cores: list[Array]) -> list[Array]:
         total = found[-1].sum(1)
         total = total / (np.abs(total).max() or 1)
     return found[::-1]
-
-
-def _normalise_squares(cores: list[Array]) -> list[Array]:
-    """The train up to a factor, with every core but the first right-orthonormal."""
-    factor, found = np.ones((1, 1)), []
-    for core in cores[:0:-1]:
-        block = (core @ factor).reshape(len(core), -1)
-        basis, rest = np.linalg.qr(block.T)
-        found.append(np.ascontiguousarray(basis.T).reshape(len(rest), core.shape[1], -1))
-        factor = rest.T / (np.abs(rest).max() or 1)
-    return [cores[0] @ factor, *reversed(found)]
