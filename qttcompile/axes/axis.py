@@ -1,9 +1,11 @@
 """An axis, and the digits that its index is written in."""
 
 import math
+import operator
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 from ..common.arguments import integer, sequence
@@ -93,10 +95,7 @@ class Axis:
 
     @cached_property
     def _weights(self) -> tuple[int, ...]:
-        weights = [1]
-        for base in self.bases[:0:-1]:
-            weights.append(weights[-1] * base)
-        return tuple(reversed(weights))
+        return tuple(accumulate(self.bases[:0:-1], operator.mul, initial=1))[::-1]
 
     @cached_property
     def _digits(self) -> tuple[Digit, ...]:

@@ -1,6 +1,5 @@
 """The graph that users see, with an edge for every digit and with the branches of sums."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import networkx as nx
@@ -43,7 +42,7 @@ def export_graph(source: Graph[Gate]) -> nx.MultiDiGraph:
     wires = dict.fromkeys([d for axis in axes.values() for d in axis], _node(graph, "input"))
     for gate in source.gates():
         axes = _add(graph, gate, axes, wires)
-    _connect(graph, wires, list(wires), _node(graph, "output"))
+    _connect(graph, wires, _node(graph, "output"))
     return graph
 
 
@@ -53,9 +52,9 @@ def _node(graph: nx.MultiDiGraph, kind: str, gate: Gate | None = None) -> int:
     return node
 
 
-def _connect(graph: nx.MultiDiGraph, wires: Wires, digits: Iterable[Digit], node: int) -> None:
-    for digit in digits:
-        graph.add_edge(wires.pop(digit), node, digit, digit=digit)
+def _connect(graph: nx.MultiDiGraph, wires: Wires, node: int) -> None:
+    for digit, last in wires.items():
+        _wire(graph, last, node, digit)
 
 
 def _wire(graph: nx.MultiDiGraph, start: int, end: int, digit: Digit) -> None:
@@ -68,7 +67,7 @@ def _add(graph: nx.MultiDiGraph, gate: Gate, axes: Axes, wires: Wires) -> Axes:
     taken, given = map(gate._support_().digits, (axes, after))
     branches = gate._branches_()
     node = _node(graph, "fork") if branches else _node(graph, "gate", gate)
-    _connect(graph, wires, taken, node)
+    _connect(graph, {digit: wires.pop(digit) for digit in taken}, node)
     if branches:
         ends = []
         for branch in branches:
@@ -78,8 +77,7 @@ def _add(graph: nx.MultiDiGraph, gate: Gate, axes: Axes, wires: Wires) -> Axes:
             ends.append(own)
         node = _node(graph, "join", gate)
         for own in ends:
-            for digit, last in own.items():
-                _wire(graph, last, node, digit)
+            _connect(graph, own, node)
     wires.update(dict.fromkeys(given, node))
     return after
 

@@ -318,10 +318,7 @@ def indices(names: str | Iterable[str]) -> Any:
 
 def all_of(parts: Iterable[Predicate]) -> Predicate:
     """The conjunction of any number of predicates."""
-    result = ALWAYS
-    for part in parts:
-        result = result & part
-    return result
+    return functools.reduce(operator.and_, parts, ALWAYS)
 
 
 def any_of(parts: Iterable[Predicate]) -> Predicate:

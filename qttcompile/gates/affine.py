@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from fractions import Fraction
 from typing import Any
 
@@ -14,15 +15,17 @@ from ..axes.placement import place
 from ..backend.arrays import Array
 from ..common.arguments import integer, option
 from ..common.errors import InputError, InputTypeError
-from ..factorizer.predicate import all_of, index, linear
+from ..factorizer.predicate import Expression, Predicate, all_of, index, linear
 from ..ir.graph import Link, Support, chain_links
 from ..ir.relation import old_and_new, on_axis, plain, primed, relation, tap_name
 from ..ir.steps.base import Lowered
 from ..ir.weights import weigh_by_array
+from ..stencils.extended import PrecisionLost, solve
 from ..stencils.sums import StencilSum
 from .convolve import Circulant, CircularKernel
 from .gate import Circuit, Context, Gate, Merged
-from .primitive import Primitive
+from .primitive import OnAxes, Primitive
+from .resample import OneAxis
 from .values import axis_name, axis_names
 
 AffineMap = tuple[tuple[str, ...], Array, Array]  # names, matrix and offset, in Python's numbers
@@ -152,7 +155,7 @@ class Shift(Periodic, Circulant):
         return f"Shift({self.by})" if abs(self.by) < 10**12 else "Shift"
 
 
-class Flip(Periodic):
+class Flip(Periodic, OneAxis):
     """`np.flip` along one axis.
 
     Args:
@@ -162,8 +165,6 @@ class Flip(Periodic):
         >>> qtt.Flip("x")([1, 2, 3]).tolist()
         [3.0, 2.0, 1.0]
     """
-
-    axis: str
 
     def __init__(self, axis: str) -> None:
         self._set(axis=axis_name(axis, "Flip"))
@@ -177,18 +178,14 @@ class Flip(Periodic):
         """
         return self
 
-    def _support_(self, axes: Axes | None = None) -> Support:
-        return Support((self.axis,))
-
     def _affine_(self) -> AffineMap | None:
         return (self.axis,), np.array([[-1]], dtype=object), np.array([-1], dtype=object)
 
-    def _lower_(self, layout: Layout, context: Context) -> Lowered:
-        axis, (i, j) = named_axes(layout)[self.axis], old_and_new(self.axis)
-        return plain(on_axis(layout, context.rank_limit, self.axis, i + j == axis.size - 1, axis))
+    def _rule(self, i: Expression, j: Expression, size: int) -> Predicate:
+        return i + j == size - 1
 
 
-class Affine(Periodic):
+class Affine(Periodic, OnAxes):
     """`b[i] = a[matrix @ i + offset]`: a shear, a stretch or another linear map of the indices.
 
     An index that is no integer gives 0.
@@ -207,7 +204,6 @@ class Affine(Periodic):
         [10.0, 0.0, 30.0, 20.0]
     """
 
-    axes: tuple[str, ...]
     matrix: tuple[tuple[int | Fraction, ...], ...]
     offset: tuple[int | Fraction, ...]
     boundary: str
@@ -243,8 +239,10 @@ class Affine(Periodic):
             >>> qtt.Affine("x", 1, offset=1).inverse()([0, 1, 2, 3]).tolist()
             [3.0, 0.0, 1.0, 2.0]
         """
-        found = self._affine_()
-        matrix = _exact_inverse(self.matrix) if found else None
+        found, matrix = self._affine_(), None
+        if found:
+            with suppress(PrecisionLost):  # in fractions, only if the matrix is singular
+                matrix = solve(found[1] * Fraction(1), np.eye(len(self.axes), dtype=object))
         if found is None or matrix is None or any(v.denominator > 1 for v in matrix.flat):
             self._no_inverse("that needs the periodic boundary, integers and a determinant of ±1")
         undo = Affine(self.axes, matrix.tolist(), (-matrix @ found[2]).tolist())
@@ -255,9 +253,6 @@ class Affine(Periodic):
     @property
     def _acting(self) -> "Affine":
         return self._undo if self._inverted else self
-
-    def _support_(self, axes: Axes | None = None) -> Support:
-        return Support(self.axes)
 
     def _affine_(self) -> AffineMap | None:
         matrix, offset = (
@@ -321,18 +316,3 @@ def _rational(value: Any, what: str) -> Array:
 
     array = np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=object)
     return np.array([exact(entry) for entry in array.flat], dtype=object).reshape(array.shape)
-
-
-def _exact_inverse(matrix: Sequence[Sequence[int | Fraction]]) -> Array | None:
-    """The exact inverse, by Gauss-Jordan elimination."""
-    n = len(matrix)
-    rows: Array = np.hstack([np.array(matrix, dtype=object), np.eye(n, dtype=object)]) * Fraction(1)
-    for c in range(n):
-        pivot = next((r for r in range(c, n) if rows[r, c]), None)
-        if pivot is None:
-            return None
-        rows[[c, pivot]] = rows[[pivot, c]]
-        unit = rows[c] / rows[c, c]
-        rows -= np.outer(rows[:, c], unit)
-        rows[c] = unit
-    return rows[:, n:]

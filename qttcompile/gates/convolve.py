@@ -267,11 +267,10 @@ class Convolve(Circulant):
         out, rules, outputs, taps = self._out_axes_(axes), [], [], []
         for k, (name, (start, _)) in enumerate(zip(self.axes, self._windows(axes))):
             if isinstance(kernel, State):
-                tap = rename_axis(kernel.layout.axes[k], tap_name(name))
+                tap = kernel.layout.axes[k]
             else:
-                tap = rename_axis(
-                    resize_axis(axes[name], kernel.shape[k], self.dilation[k]), tap_name(name)
-                )
+                tap = resize_axis(axes[name], kernel.shape[k], self.dilation[k])
+            tap = rename_axis(tap, tap_name(name))
             rules.append(self._rule(axes[name], tap, start, self.stride[k], self.dilation[k]))
             outputs.append(place(layout, name, out[name], self.stride[k]))
             taps.append(place(layout, name, tap, self.dilation[k]))

@@ -3,14 +3,13 @@
 from collections.abc import Iterable, Mapping
 
 from ..axes.axis import Axes, Axis
-from ..ir.graph import Support
 from .affine import Shift
 from .gate import Circuit, Gate
-from .primitive import Primitive
+from .primitive import OnAxes
 from .values import axis_names
 
 
-class FFTShift(Primitive):
+class FFTShift(OnAxes):
     """`np.fft.fftshift` over `axes`.
 
     Args:
@@ -23,8 +22,6 @@ class FFTShift(Primitive):
         >>> qtt.FFTShift("x")([0, 1, 2, -2, -1]).round().int().tolist()
         [-2, -1, 0, 1, 2]
     """
-
-    axes: tuple[str, ...]
 
     def __init__(self, axes: str | Iterable[str]) -> None:
         self._set(axes=axis_names(axes, "FFTShift"))
@@ -50,9 +47,6 @@ class FFTShift(Primitive):
 
     def _flatten_(self, axes: Axes, depth: int = 0) -> tuple[list[Gate], Axes]:
         return self.decompose(axes)._flatten_(axes, depth)
-
-    def _support_(self, axes: Axes | None = None) -> Support:
-        return Support(self.axes)
 
     def _label_(self) -> str:
         return "FFTShift^-1" if self._inverted else "FFTShift"

@@ -20,14 +20,13 @@ from ..common.arguments import option
 from ..common.errors import LimitError
 from ..common.repeats import map_distinct
 from ..common.settings import check_limit
-from ..ir.graph import Support
 from ..ir.local import chain_operator
 from ..ir.route import moves, refactored, route
 from ..ir.steps.apply import Apply
 from ..ir.steps.base import Lowered, Step
 from ..tt.operators import identity
 from .gate import Circuit, Context, Gate, Merged
-from .primitive import Primitive
+from .primitive import OnAxes
 from .values import axis_names
 
 _NODES = 16  # the centred phase turns by at most π, which this many resolve to 1e-15
@@ -36,7 +35,7 @@ _LARGEST_PADDED = 4096  # its dense matrix takes a quarter of a gigabyte
 _POWERS = {"backward": 0.0, "ortho": -0.5, "forward": -1.0}
 
 
-class Fourier(Primitive):
+class Fourier(OnAxes):
     """`np.fft.fftn` over `axes`. The output's layout has their digits reversed.
 
     The operator is an interpolation of the phases, so it is accurate but not exact.
@@ -54,7 +53,6 @@ class Fourier(Primitive):
         [2.0, 0.0, 2.0, 0.0]
     """
 
-    axes: tuple[str, ...]
     norm: str
 
     def __init__(self, axes: str | Iterable[str], norm: str = "ortho") -> None:
@@ -70,9 +68,6 @@ class Fourier(Primitive):
             [1.0, 1.0, 1.0, 1.0]
         """
         return self._with(_inverted=not self._inverted)
-
-    def _support_(self, axes: Axes | None = None) -> Support:
-        return Support(self.axes)
 
     def _merge_(self, later: Gate, axes: Axes) -> Merged:
         return (Circuit(), 0.0) if later == self.inverse() else None

@@ -17,6 +17,7 @@ from ..ir.fusion import product_error
 from ..ir.graph import Link, Support, join_supports
 from ..ir.steps.apply import scaling
 from ..ir.steps.base import Lowered
+from ..stencils.rational import nearest
 from ..stencils.sums import StencilSum, add, cancel_terms, power, product
 from ..trains.adapters.calls import run_operator
 from .composites import distributes, lower_power, lower_sum, safe_to_multiply
@@ -307,7 +308,7 @@ class Combination(Composite):
         if len(self._parts) == 1 and self.factors[0]:
             return Circuit(Circuit() / self.factors[0], *self._inverses())
         if self._support_().names == () and (number := self._stencils_({})) and number.constant:
-            return Circuit() / number.factor
+            return Circuit() / nearest(number.constant)
         if not any(self.factors) or (found := self._invert_(self)) is None:
             self._no_inverse("it is zero, or not a sum of stencils on one axis. Use linalg.solve")
         return found

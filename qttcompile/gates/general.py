@@ -30,7 +30,7 @@ from ..ir.masks import has_padding
 from ..ir.relation import plain, primed_digit, relation, replace_axes
 from ..ir.route import route
 from ..ir.steps.base import Lowered
-from ..ir.weights import matrix_structure, weigh_by_array, weigh_by_train
+from ..ir.weights import both_sides, matrix_structure, weigh_by_array, weigh_by_train
 from ..ir.wiring import Slot, build_structure
 from ..trains.mpo import MPO, core_digits
 from ..trains.state import State
@@ -149,7 +149,7 @@ class Matrix(Primitive):
             return [matrix_operator(layout, digits, self.matrix)], layout
         side = Axis("side", bases=[digit_bases(layout)[digit] for digit in digits])
         legs = [*map(primed_digit, digits), *digits]
-        structure = matrix_structure(layout, digits, layout, context.rank_limit)
+        structure = matrix_structure(layout, digits, context.rank_limit)
         step = weigh_by_array(structure, [side, side], self.matrix, legs=legs, lossless_only=True)
         return [step], layout
 
@@ -279,10 +279,7 @@ class Operator(Primitive):
         pairs = core_digits(self.mpo)
         slots, sites = _embed_sites(host, into, pairs)
         result = make_layout(self._out_axes_(named_axes(layout)).values(), sites)
-        bases = {
-            **digit_bases(host),
-            **{primed_digit(d): base for d, base in digit_bases(out).items()},
-        }
+        bases = both_sides(host, out)
         legs = [(*map(primed_digit, a), *b) for a, b in pairs]
         structure = build_structure(slots, bases, result, context.rank_limit)
         steps.append(weigh_by_train(structure, cores_of(self.mpo), legs, bases))

@@ -8,7 +8,7 @@ from typing import Any, Self
 from ..axes.axis import Axes, Axis, find_axis
 from ..axes.layout import Layout, named_axes, site_order
 from ..axes.placement import interleave_by_weight, sort_digits
-from ..ir.graph import Link, chain_links
+from ..ir.graph import Link, Support, chain_links
 from .gate import Builtin
 from .values import key_of, text_of
 
@@ -68,3 +68,12 @@ class Primitive(Builtin):
                 if (shown := value[0] if alike else value) != parameter.default:
                     parts.append(f"{name}={text_of(shown)}")
         return f"{type(self).__name__}({', '.join(parts)}){'.inverse()' * self._inverted}"
+
+
+class OnAxes(Primitive):
+    """A gate that may change any digit of `axes`, and reads no other."""
+
+    axes: tuple[str, ...]
+
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return Support(self.axes)

@@ -13,7 +13,7 @@ from ..ir.relation import old_and_new, on_axis, plain, relation
 from ..ir.steps.base import Lowered
 from .convolve import Convolve
 from .gate import Context, Gate
-from .primitive import Primitive
+from .primitive import OnAxes, Primitive
 from .values import axis_name, axis_names
 
 
@@ -181,7 +181,7 @@ class Cumsum(OneAxis):
         return i <= j
 
 
-class Sum(Primitive):
+class Sum(OnAxes):
     """`np.sum` over some axes, which it drops.
 
     Args:
@@ -192,13 +192,8 @@ class Sum(Primitive):
         [3.0, 7.0]
     """
 
-    axes: tuple[str, ...]
-
     def __init__(self, axes: str | Iterable[str]) -> None:
         self._set(axes=axis_names(axes, "Sum"))
-
-    def _support_(self, axes: Axes | None = None) -> Support:
-        return Support(self.axes)
 
     def _out_axes_(self, axes: Axes) -> Axes:
         return {

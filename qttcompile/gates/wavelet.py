@@ -18,7 +18,6 @@ from ..backend.arrays import Array, from_numpy, to_numpy
 from ..common.arguments import integer, option
 from ..common.errors import InputError, LayoutError
 from ..factorizer.predicate import all_of, index
-from ..ir.graph import Support
 from ..ir.relation import old_and_new, on_axis, tap_name
 from ..ir.route import route
 from ..ir.steps.apply import Apply
@@ -28,7 +27,7 @@ from ..ir.steps.oversized import overflow
 from ..ir.weights import weigh_by_array
 from ..trains.shaping.slicing import slicing
 from .gate import Circuit, Context, Gate, Merged
-from .primitive import Primitive
+from .primitive import OnAxes
 from .values import Held, axis_names, hold_array, key_of
 
 _BANK_TOL = 1e-10  # PyWavelets' tables are good to about 1e-11
@@ -36,7 +35,7 @@ _MAX_GROWTH_BITS = 8  # if levels differ more in size, lossy compression harms t
 _IDLE = 2  # the band of points that a deeper level leaves alone
 
 
-class Wavelet(Primitive):
+class Wavelet(OnAxes):
     """`pywt.wavedecn(a, wavelet, mode="periodization", level=levels, axes=axes)`.
 
     Args:
@@ -57,7 +56,6 @@ class Wavelet(Primitive):
         [4.0, 1.414, 2.0, 0.0]
     """
 
-    axes: tuple[str, ...]
     wavelet: Any
     levels: int
     order: str
@@ -101,9 +99,6 @@ class Wavelet(Primitive):
     def _key_(self) -> Any:
         taps = self.wavelet if self._bank is None else self._bank
         return key_of([self.axes, taps, self.levels, self.order, self.align, self._inverted])
-
-    def _support_(self, axes: Axes | None = None) -> Support:
-        return Support(self.axes)
 
     def _is_identity_(self, axes: Axes) -> bool:
         return not self.levels

@@ -13,7 +13,7 @@ from ..tt import operators
 from ..tt.budget import Truncation
 from ..tt.compress.entrywise import compress_entrywise
 from ..tt.compress.exact import remove_dependence
-from ..tt.cores import Cores
+from ..tt.cores import Cores, spread_scale
 from ..tt.permutation import regrouping
 from ..tt.permute import permute
 from ..tt.train import Train
@@ -139,9 +139,7 @@ def add_operators(terms: Sequence[Apply]) -> Apply:
             continue
         # A tiny term is negligible beside the identity, but not where a larger mask is zero.
         graded = large.rough_gain - small.rough_gain > _GRADED and not all(large.idle[1:])
-        gap, count = small.exponent - large.exponent, len(small.cores)
-        shares = [(gap * (k + 1)) // count - (gap * k) // count for k in range(count)]
-        scaled = [core * 2.0 ** min(share, 1000) for core, share in zip(small.cores, shares)]
+        scaled = spread_scale(small.cores, small.exponent - large.exponent)
         lossless_only = graded or small.lossless_only or large.lossless_only
         result = compress_operator(
             operators.add([large.cores, scaled]), large.exponent, lossless_only

@@ -55,17 +55,10 @@ class Support(NamedTuple):
 
     def digits(self, axes: Axes) -> list[Digit]:
         """The digits of `axes` that it touches."""
-        return expand_wires(
-            list(axes) if self.targets is None else [*self.targets, *self.controls], axes
-        )
-
-
-def expand_wires(wires: Iterable[Wire], axes: Axes) -> list[Digit]:
-    """The distinct digits of `axes` that `wires` name."""
-    found: list[Digit] = []
-    for wire in wires:
-        found += axes.get(wire, ()) if isinstance(wire, str) else [axes[wire.axis][wire.position]]
-    return list(dict.fromkeys(found))
+        found: list[Digit] = []
+        for w in axes if self.targets is None else [*self.targets, *self.controls]:
+            found += axes.get(w, ()) if isinstance(w, str) else [axes[w.axis][w.position]]
+        return list(dict.fromkeys(found))
 
 
 def join_supports(parts: Sequence[Support]) -> Support:

@@ -111,21 +111,16 @@ def _too_large(sites: Sequence[SparseCore], weights: Cores, limit: int) -> Step 
     )
 
 
-def matrix_structure(
-    layout: Layout, digits: Collection[Digit], result: Layout, limit: int
-) -> Structure:
+def matrix_structure(layout: Layout, digits: Collection[Digit], limit: int) -> Structure:
     """The structure for any matrix on `digits`: its taps are their values out and in."""
     slots = []
     for site in layout.sites:
         out = tuple([primed_digit(d) if d in digits else d for d in site])
         taps = tuple([leg for d in site if d in digits for leg in (primed_digit(d), d)])
         slots.append(Slot(out, site, taps))
-    return build_structure(slots, both_sides(layout), result, limit)
+    return build_structure(slots, both_sides(layout, layout), layout, limit)
 
 
-def both_sides(layout: Layout) -> dict[Digit, int]:
-    """The bases of the layout's digits, under their names in the input and in the output."""
-    return {
-        **digit_bases(layout),
-        **{primed_digit(d): base for d, base in digit_bases(layout).items()},
-    }
+def both_sides(into: Layout, out: Layout) -> dict[Digit, int]:
+    """The bases of an operator's digits, under their names in the input and in the output."""
+    return digit_bases(into) | {primed_digit(d): base for d, base in digit_bases(out).items()}

@@ -39,11 +39,6 @@ class StencilSum:
         (only,) = self.bands.values()
         return only.shifted(self.constant) if self.constant else only
 
-    @property
-    def factor(self) -> complex:
-        """`constant`, rounded."""
-        return nearest(self.constant)
-
     def __add__(self, other: StencilSum) -> StencilSum:
         both = {
             name: band + other.bands[name]
