@@ -110,7 +110,9 @@ def test_a_tol_is_refused_with_the_cure(rng, options):
 
 
 @pytest.mark.parametrize("example", ["kept", "dropped"])
-def test_saving_and_loading(rng, example):
+def test_saving_and_loading(rng, example, caplog):
+    # torch cannot format its own note that it has unpickled the example.
+    caplog.set_level("ERROR", "torch._export.serde.serialize")
     a, b = samples(rng)
     exported = export(qtt.compile(BLUR, X), state_of(a))
     if example == "dropped":

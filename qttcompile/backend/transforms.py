@@ -74,7 +74,7 @@ def unwrap_values(tensor: Tensor) -> NDArray[Any]:
     if not has_values(tensor):
         raise InputError(
             "this call reads the values of its input, which a trace and the meta device lack. "
-            "Pass tol=0 and a max_rank, so that the ranks follow from the shapes alone."
+            "Compile the program beforehand, and pass tol=0 and a max_rank, which fix the ranks."
         )
     if is_mapped(tensor):
         raise InputError(

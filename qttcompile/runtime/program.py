@@ -324,7 +324,7 @@ def executable_of(program: Program) -> Executable:
     ids = [*map(id, program._buffers.values()), *map(id, program._parameters.values())]
     if (cache := program._cache) is None or cache[0] != ids:
         plan, tensors = program._plan, program_tensors(program)
-        traced = not has_values(program._plan_bytes)
+        traced = not has_values(program._plan_bytes.data)
         # Broadcasting a model's buffers writes to them, which would void an earlier call's graph.
         tensors |= {name: t if traced else t.data for name, t in constants(tensors).items()}
         steps = pick_steps(decode_steps(plan["steps"], tensors), plan["order"])

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..cores import Cores, OperatorCores
 from .fixed import FixedOperator
 
-# From this many products, each of at most this many multiplications, one large product is quicker.
+# From this many products, each of at most this many multiplications, a CPU prefers one large one.
 _MANY, _TINY = 128, 1000
 
 
@@ -62,7 +62,8 @@ def _times_blocks(matrix: Tensor, blocks: Tensor) -> Tensor:
     if blocks.ndim == 3:
         return torch.bmm(matrix.expand(blocks.shape[0], -1, -1), blocks)
     (count, n, inner, columns), rows = blocks.shape, matrix.shape[-2]
-    if matrix.ndim == 2 and (count * n < _MANY or rows * inner * columns > _TINY):
+    tiny = blocks.is_cpu and count * n >= _MANY and rows * inner * columns <= _TINY
+    if matrix.ndim == 2 and not tiny:
         return _times_blocks(matrix, blocks.flatten(0, 1)).view(count, n, rows, columns)
     # Two copies and a product for each member beat thousands of tiny products.
     wide = matrix @ blocks.transpose(1, 2).flatten(-2)

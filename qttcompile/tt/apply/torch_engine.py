@@ -102,8 +102,10 @@ class _WindowProduct:
         rescale = _SITE_BITS * len(self.window) > spare_range(policy.dtype)
         sites = self._sites(rescale)
         most, width = self._most_probes(sites), policy.width(max([site.out for site in sites]))
-        # A swept train needs all the rank that it has, but plain cores often have more.
-        rank = max([site.right * (1 + self.swept) + site.after // site.right for site in sites])
+        # A swept train needs all the rank that it has, but plain cores often have more. On a GPU,
+        # spare probes cost less than another try.
+        factor = 2 if self.swept or train.device.type != "cpu" else 1
+        rank = max([site.right * factor + site.after // site.right for site in sites])
         count, steps, sketch = policy.first_probes(rank) + SPARE_PROBES, 0, None
         if len(self.window) < len(train):  # a local gate often doubles its bonds
             count *= 2
