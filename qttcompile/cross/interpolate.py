@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -91,7 +90,7 @@ def _from_every_point(
         given = Samples.at(sampler, pivots, np.ones(len(pivots)))
         if _pivot_error(result.cores, given, size) > _SLACK * goal.tol:
             result = tt_svd(
-                vector, site_dims(layout), replace(goal, tol=goal.tol / sampler.total**0.5)
+                vector, site_dims(layout), goal._replace(tol=goal.tol / sampler.total**0.5)
             )
     return result, goal
 
@@ -282,7 +281,7 @@ class _CrossSearch:
             0.6 * math.sqrt(goal.tol**2 - error**2) if error < goal.tol else min(error, 1e-3) / 2
         )
         result = round_train(
-            Train(balance(cores)), replace(goal, tol=max(spare, np.finfo(np.float64).eps))
+            Train(balance(cores)), goal._replace(tol=max(spare, np.finfo(np.float64).eps))
         )
         # One point among 2^100 weighs nothing in the 2-norm, so rounding may have dropped it.
         lost = _pivot_error(result.cores, self.given, self.size)

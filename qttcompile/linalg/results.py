@@ -118,7 +118,8 @@ def round_result(
     vector = attempt.vector
     whole = math.floor(attempt.exponent)
     vector = vector * 2.0 ** (attempt.exponent - whole)
-    train = Train(real_part(vector.cores)) if real else promote(vector.train, True)
+    train = promote(vector.train, not real)
+    train = Train(real_part(train.plain())) if real and vector.is_complex else train
     if layout != operator.layout:
         train = convert_layout(train, operator.layout, layout)
     error, tol = vector.relative_error, max(goal.tol, FINEST)
@@ -131,7 +132,7 @@ def round_result(
     # Without tol, the cap on ranks is the request.
     quiet = not goal.tol_given and goal.max_rank and (result.error.capped or operator.space.capped)
     error = min(math.hypot(error, cut), 1.0)
-    return Train(balance(result.plain(), whole), Error(error, cause="" if quiet else cause))
+    return result.shifted(whole).with_error(Error(error, cause="" if quiet else cause))
 
 
 def finish(

@@ -51,8 +51,9 @@ class DenseRoute:
 
     def __call__(self, train: Train, goal: Truncation) -> Train | None:
         """The result, unless sweeps are cheaper or would know its error better."""
-        rank = train.rank
-        if rank < _LEAST_RANK or not goal.tol or train.device.type != "cpu":
+        if self._size > _LARGEST or not goal.tol or train.device.type != "cpu":
+            return None
+        if (rank := train.rank) < _LEAST_RANK:
             return None
         size = self._size * math.prod(train.batch)
         limit = min(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -55,7 +54,8 @@ class Executable:
     ) -> None:
         self.steps, self.in_layout, self.out_layout = steps, in_layout, out_layout
         self.precision, self.held, self.runner = precision, held, Runner(steps)
-        self.dense_route = DenseRoute(steps, site_dims(out_layout))
+        self.out_dims = list(site_dims(out_layout))
+        self.dense_route = DenseRoute(steps, self.out_dims)
         self.has_unit_sites = 1 in site_dims(
             in_layout
         )  # such a site joins its neighbour, scale and all
@@ -83,7 +83,7 @@ class Executable:
             result = self.dense_route(train, goal) or self.runner(train, goal)
         else:
             result = in_single(self.runner(train.to(wide), goal.leaving(_WIDE_SHARE, 0.0)))
-        result = self._with_precision(result.on_sites(site_dims(self.out_layout)))
+        result = self._with_precision(result.on_sites(self.out_dims))
         found = make_state(self._check(given, result, goal), self.out_layout)
         return inherit(found, state, error=self.held.largest)
 
@@ -106,9 +106,9 @@ class Executable:
                 return stated(result, 1.0)
         judged = goal
         if not goal.tol_given and self._is_overestimate(result, goal):
-            judged = replace(goal, tol=_OVERESTIMATE * goal.tol)
+            judged = goal._replace(tol=_OVERESTIMATE * goal.tol)
         elif not goal.tol_given and result.error.cause == OPERATOR_ERROR:
-            judged = replace(goal, tol=_WARNING_FACTOR * goal.tol)  # the estimate is a bound
+            judged = goal._replace(tol=_WARNING_FACTOR * goal.tol)  # the estimate is a bound
         if not goal.tol or not (known := max(known_error(given), self.held.exposed)):
             return report(result, judged, "program")
         factor = worst(self.diagnosis.magnification(given, result, known, goal.tol))

@@ -6,7 +6,6 @@ the run is repeated with more care.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -100,7 +99,7 @@ class Runner:
         last = Truncation(max(goal.tol / 20, finest.tol / 2), finest.max_rank)
         budget = Budget(Truncation(0.0), finest, _EXACT_RANK / math.sqrt(max(self.sweeps / 3, 1)))
         first = self._run(train, budget, last)
-        coarser = budget._replace(finest=replace(finest, tol=4 * finest.tol))
+        coarser = budget._replace(finest=finest._replace(tol=4 * finest.tol))
         size, apart = np.maximum(log_norm(first), LOG_ZERO), np.array(-np.inf)
         for seed, factor in enumerate(_GAUGE_FACTORS):
             with torch.no_grad():

@@ -16,7 +16,7 @@ from ..backend.transforms import has_values
 from ..common.errors import InputError
 from ..tt.budget import known_error
 from ..tt.cores import Cores
-from ..tt.error import EXACT, LOG_ZERO, Error, worst
+from ..tt.error import LOG_ZERO, Error, worst
 from ..tt.measure import rough_log_norm
 from ..tt.scaling import narrow
 from ..tt.train import Train
@@ -160,8 +160,11 @@ def with_cores(wrapper: T, cores: Cores) -> T:
 def inherit(result: T, *sources: TrainWrapper, error: float = 0.0) -> T:
     """`result` itself, which is now known to be no more accurate than `sources`, or `error`."""
     train = result._train
-    error = max(train.inherited.truncation, error, *[known_error(s._train) for s in sources])
-    return wrap(result, train.with_error(train.error, Error(error) if error else EXACT))
+    for source in sources:
+        error = max(error, known_error(source._train))
+    if error > train.inherited.truncation:
+        result._train = train.with_error(train.error, Error(error))
+    return result
 
 
 def inherit_sum(result: T, terms: Sequence[TrainWrapper]) -> T:

@@ -5,10 +5,8 @@ Every error here is relative to the 2-norm of the result. Independent errors add
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +14,7 @@ from ..backend.arrays import epsilon, is_single, with_complex
 from ..backend.precision import has_float64
 from ..common.arguments import integer, real
 from ..common.errors import InputError, warn_accuracy
-from .error import EXACT, LOG_ZERO, LOST, Error, Errors, sweep_roundoff, worst
+from .error import EXACT, LOG_ZERO, LOST, Error, Errors, larger, sweep_roundoff, worst
 from .measure import log_norm
 from .scaling import balance
 from .train import Train
@@ -25,8 +23,7 @@ _WORST_DRIFT = 2.5  # times the likely drift; measured on constant and smooth st
 _CAST_DRIFT = 0.25  # the share of the drift that rounding the result's cores still makes
 
 
-@dataclass(frozen=True)
-class Truncation:
+class Truncation(NamedTuple):
     """An error for the whole result, and a cap on its ranks."""
 
     tol: float
@@ -115,8 +112,7 @@ class Budget(NamedTuple):
             return 0.0
         if train.log_norm is None:
             train.log_norm = log_norm(train)[()]
-        size: Errors = np.maximum(train.log_norm, LOG_ZERO)
-        return size
+        return larger(train.log_norm, LOG_ZERO)
 
 
 def report(train: Train, goal: Truncation, what: str) -> Train:
@@ -152,9 +148,9 @@ def known_error(train: Train) -> float:
     Errors near rounding are left out, since each sweep estimates what cancellation makes of those.
     """
     own, inherited = train.error.truncation, float(train.inherited.truncation)
-    if isinstance(own, Tensor) or not own > 4 * len(train) * epsilon(train.dtype):  # or NaN
-        return inherited
-    return max(float(own), inherited)
+    if isinstance(own, float) and own > inherited and own > 4 * len(train) * epsilon(train.dtype):
+        return own
+    return inherited
 
 
 def _cause(train: Train, goal: Truncation, error: float, roundoff: float) -> str:

@@ -22,6 +22,14 @@ def worst(errors: Errors) -> float:
     return errors if isinstance(errors, float) else float(np.max(errors))
 
 
+def larger(first: Errors, second: Errors) -> Errors:
+    """`np.maximum`, which for two floats would take longer than all else that is done to them."""
+    if isinstance(first, float) and isinstance(second, float):
+        return max(first, second)
+    found: Errors = np.maximum(first, second)
+    return found
+
+
 class Error(NamedTuple):
     """Two independent errors, as shares of the result's 2-norm."""
 
@@ -45,34 +53,38 @@ class Error(NamedTuple):
 
     def with_roundoff(self, error: Errors, cause: str = "") -> Error:
         """With an error from elsewhere. If that is the larger, a warning will name `cause`."""
-        cause = cause if worst(error) > worst(self.roundoff) else self.cause
         if isinstance(error, float) and isinstance(self.roundoff, float):
             both: Errors = min(math.hypot(self.roundoff, error), 1.0)
+            wins = error > self.roundoff
         else:
             both = np.minimum(np.hypot(self.roundoff, error), 1.0)
-        return Error(self.truncation, both, self.capped, cause)
+            wins = worst(error) > worst(self.roundoff)
+        return Error(self.truncation, both, self.capped, cause if wins else self.cause)
 
     def magnified(self, log_factor: Errors) -> Error:
         """Times `2**log_factor`, which may be beyond the range of a float."""
-        return self if self is EXACT else Error(*self[:4], self.exponent + log_factor)
+        if self is EXACT:
+            return self
+        return Error(
+            self.truncation, self.roundoff, self.capped, self.cause, self.exponent + log_factor
+        )
 
     def plus(self, other: Error, power: int = 2) -> Error:
         """The sum: in quadrature for independent errors, or with `power=1` for correlated ones."""
         if self is EXACT or other is EXACT:
             return other if self is EXACT else self
         exponent, a, b = self.exponent, 1.0, 1.0
-        if not (isinstance(exponent, float) and np.array_equal(exponent, other.exponent)):
-            exponent = np.maximum(self._log_size(), other._log_size())
-            a, b = (_exp2(each.exponent - exponent) for each in (self, other))
-        cut, roundoff = (
-            ((a * x) ** power + (b * y) ** power) ** (1 / power)
-            for x, y in zip(self[:2], other[:2])
-        )
+        if not (type(exponent) is type(other.exponent) is float and exponent == other.exponent):
+            exponent = larger(self._log_size(), other._log_size())
+            a, b = _exp2(self.exponent - exponent), _exp2(other.exponent - exponent)
+        cut = ((a * self.truncation) ** power + (b * other.truncation) ** power) ** (1 / power)
+        roundoff = ((a * self.roundoff) ** power + (b * other.roundoff) ** power) ** (1 / power)
         return Error(cut, roundoff, self.capped or other.capped, "", exponent)
 
     def _log_size(self) -> Errors:
         size = self.total()
-        found: Errors = self.exponent + np.log2(size + 1e-300) + 4 * LOG_ZERO * (size == 0)
+        log2: Any = math.log2 if isinstance(size, float) else np.log2
+        found: Errors = self.exponent + log2(size + 1e-300) + 4 * LOG_ZERO * (size == 0)
         return found
 
     def settled(self) -> Error:

@@ -11,7 +11,6 @@ Only matrix products are recorded, so no decomposition is ever differentiated.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -154,7 +153,7 @@ def with_gradient(
     gauged = gauge(Train(cores))
     unit, scale = gauged.cores, gauged.exponent
     with torch.no_grad():
-        result = truncate(*_values(operator, cores), goal if blind else replace(goal, tol=tol))
+        result = truncate(*_values(operator, cores), goal if blind else goal._replace(tol=tol))
         size = gauge(result).exponent if blind else _exponent(result)
         space = _TangentSpace(result)
     blocks = space.project(operator, unit, scale - size)

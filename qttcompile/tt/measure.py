@@ -40,8 +40,9 @@ def entries(cores: Cores, values: Sequence[Tensor]) -> Tensor:
 
 def total(train: Train) -> Tensor:
     """The sum of all entries."""
-    ones = {d: torch.ones(1, d, 1, dtype=train.dtype, device=train.device) for d in set(train.dims)}
-    return inner(Train([ones[d] for d in train.dims]), train)
+    dims = train.dims
+    ones = {d: torch.ones(1, d, 1, dtype=train.dtype, device=train.device) for d in set(dims)}
+    return inner(Train([ones[d] for d in dims]), train)
 
 
 def _extend_overlap(overlap: Tensor, bra: Tensor, ket: Tensor) -> Tensor:

@@ -41,12 +41,12 @@ def each_member(
     try:
         if count == 1:
             alone = [members[0] for members in listed]
-            if threads > 1 and max(alone[-1].ranks, default=1) >= _THREADED_RANK:
+            if threads > 1 and alone[-1].largest_rank >= _THREADED_RANK:
                 return [function(*alone, settings.memory_limit)], batch
             with one_host_thread:
                 return [function(*alone, settings.memory_limit)], batch
         threads = min(threads, count) if count * len(trains[0]) >= _THREADED_SITES else 1
-        if quick and max(listed[-1][0].ranks, default=1) < _QUICK_RANK:
+        if quick and listed[-1][0].largest_rank < _QUICK_RANK:
             threads = 1
         limit = settings.memory_limit / threads
         groups = list(zip(*[members * (count // len(members)) for members in listed]))

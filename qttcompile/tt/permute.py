@@ -82,7 +82,7 @@ def _by_operators(cores: Cores, move: Permutation, goal: Truncation) -> Train:
     if move.plan()[0]:
         cores, move = mirror(cores), replace(move, source=move.source[::-1])
     parts, result = single_moves(move), Train(balance(cores))
-    share = replace(goal, tol=goal.tol / math.sqrt(len(parts) or 1))
+    share = goal._replace(tol=goal.tol / math.sqrt(len(parts) or 1))
     for part in progress(parts, "reordering"):
         operator = [
             core.to(cores[0].dtype).to(cores[0].device) for core in permutation_operator(part)

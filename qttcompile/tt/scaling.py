@@ -8,6 +8,7 @@ All factors are powers of two, which round nothing.
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -40,7 +41,12 @@ def ldexp(value: Tensor, exponent: Tensor) -> Tensor:
 
 def pack(train: Train) -> Packed | None:
     """The compiled engine's gauge, or None if torch must do the work."""
-    return compiled_train(lambda member, _: native.sweeps.normalize(member), train)
+    if train.batch:
+        return compiled_train(lambda member, _: native.sweeps.normalize(member), train)
+    if members := train.members(dtype := train.dtype):  # it needs no BLAS, so no threads are set
+        with suppress(ArithmeticError):
+            return Packed([native.sweeps.normalize(members[0])], (), dtype)
+    return None
 
 
 def gauge(train: Train) -> Gauged:

@@ -64,6 +64,9 @@ class Packed:
         return found
 
 
+_SWEPT = (Gauged, Packed)
+
+
 @dataclass(slots=True, eq=False)
 class Train:
     """A state or a batch of states, and what is known of it. Operations give new trains."""
@@ -82,7 +85,7 @@ class Train:
     def plain(self) -> Cores:
         """Plain cores for a passing use. The train keeps its form."""
         form = self.form
-        if not isinstance(form, Gauged | Packed):
+        if not isinstance(form, _SWEPT):
             return form
         with torch.inference_mode(False):  # they outlive the call that reads them first
             if isinstance(form, Gauged):
@@ -129,6 +132,8 @@ class Train:
     @property
     def rank(self) -> int:
         """The size of the largest bond."""
+        if isinstance(form := self.form, Packed):
+            return max([member.largest_rank for member in form.members])
         return max(self.ranks, default=1)
 
     @property
@@ -158,7 +163,7 @@ class Train:
     @property
     def is_plain(self) -> bool:
         """Whether it is held as plain cores."""
-        return not isinstance(self.form, Gauged | Packed)
+        return not isinstance(self.form, _SWEPT)
 
     @property
     def has_values(self) -> bool:
@@ -171,7 +176,9 @@ class Train:
 
     def with_roundoff(self, error: Errors, cause: str = "") -> Train:
         """The same array, with an error from elsewhere added to its own."""
-        return self.with_error(self.error.with_roundoff(error, cause), self.inherited)
+        return Train(
+            self.form, self.error.with_roundoff(error, cause), self.inherited, self.log_norm
+        )
 
     def with_form(self, form: Cores | Gauged | Packed) -> Train:
         """The same array with the same errors, held in another way."""

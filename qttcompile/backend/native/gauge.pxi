@@ -5,11 +5,9 @@ cdef int64_t UNREACHED = -(2**60)  # the exponent of a bond index with only zero
 
 cdef int gauge(scalar one, Train train, Workspace work) except -1 nogil:
     """Give every bond index a size near 1, as if nothing to its left cancelled."""
-    cdef int k, j, widest = 1
+    cdef int k, j, widest = largest(train.rank, train.sites)
     if train.gauged:
         return 0
-    for k in range(train.sites):
-        widest = max(widest, train.rank[k])
     cdef int64_t* before = <int64_t*>work.get(PLACES, 2 * <size_t>widest * sizeof(int64_t))
     cdef int64_t* after = before + widest
     cdef double* left = <double*>work.get(SIZES, 3 * <size_t>widest * sizeof(double))

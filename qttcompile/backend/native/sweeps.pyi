@@ -15,6 +15,8 @@ class Train:
     lossy: bool
     ranks: list[int]
     dims: list[int]
+    widest: int
+    largest_rank: int
     @staticmethod
     def from_arrays(arrays: list[NDArray[Any]], dtype: np.dtype[Any]) -> Train: ...
     @staticmethod

@@ -148,9 +148,8 @@ def norm(Train train not None):
 def inner(Train first not None, Train second not None):
     """The inner product, conjugating `first`, as a complex number and an exponent of two."""
     first.check(second)
-    cdef int k, rank = 1, d = 1
-    for k in range(first.sites):
-        rank, d = max(rank, first.rank[k], second.rank[k]), max(d, first.dim[k])
+    cdef int rank = max(largest(first.rank, first.sites), largest(second.rank, first.sites))
+    cdef int d = largest(first.dim, first.sites)
     # A gauge changes no rounding, so it is needed only if some number leaves the range. That shows
     # in this thread's flags as long as BLAS, which may have threads of its own, has no part.
     if KERNELS and <double>rank * rank * d * (1 + first.kind // 2) <= SMALL_PRODUCT:

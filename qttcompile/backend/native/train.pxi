@@ -21,6 +21,13 @@ cdef int multiply_by(scalar factor, scalar* x, size_t count) except? -9999 nogil
     return extract_exponent(x, count)
 
 
+cdef int largest(int* sizes, int count) noexcept nogil:
+    cdef int k, found = 1
+    for k in range(count):
+        found = max(found, sizes[k])
+    return found
+
+
 @cython.final
 @cython.no_gc  # so that a lender outlives the train that borrows from it
 cdef class Train:
@@ -108,6 +115,16 @@ cdef class Train:
     def dims(self):
         """The sizes of the sites."""
         return [self.dim[k] for k in range(self.sites)]
+
+    @property
+    def widest(self):
+        """The size of the largest site."""
+        return largest(self.dim, self.sites)
+
+    @property
+    def largest_rank(self):
+        """The size of the largest bond."""
+        return largest(self.rank, self.sites)
 
     def scaled(self, int64_t exponent):
         """The train times `2**exponent`."""

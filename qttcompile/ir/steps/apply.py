@@ -24,7 +24,7 @@ from ...tt import operators
 from ...tt.apply.fixed import FixedOperator
 from ...tt.budget import Truncation
 from ...tt.cores import Cores, OperatorCores
-from ...tt.error import LOG_ZERO, Error, Errors, sweep_roundoff, worst
+from ...tt.error import LOG_ZERO, Error, Errors, larger, sweep_roundoff, worst
 from ...tt.measure import log_norm, rough_log_norm
 from ...tt.operator_norm import operator_norm
 from ...tt.scaling import pack
@@ -113,10 +113,9 @@ class Apply(Product):
             return result
         if not (self.operator_error and goal.tol):
             return super().multiply(train, goal)
-        if (
-            compressed := self.entry_error or self.normwise
-        ):  # the input's norm is needed too, so it is read only once
-            train = self._operands(train)[1]
+        if compressed := self.entry_error or self.normwise:
+            # The input's norm is needed too, so both take it in one form that is read only once.
+            train = train.to(with_complex(train.dtype, self.is_complex))
             packed = pack(train) if train.is_plain and not train.batch else None
             train = train.with_form(packed or train.form)
         result = super().multiply(train, goal)
@@ -128,7 +127,7 @@ class Apply(Product):
         before = rough_log_norm(train)
         # Compressed cores also cancel among themselves, which magnifies nothing. A result that is
         # as large as the operator's norm allows shows that. The square allows for a rough norm.
-        below = before + self.rough_gain - np.maximum(result.log_norm, LOG_ZERO)
+        below = before + self.rough_gain - larger(result.log_norm, LOG_ZERO)
         if (most := GROWTH * 4.0 ** min(max(worst(below), 0), 100)) < worst(growth):
             growth = np.minimum(growth, most)
         error = result.error.with_roundoff(growth * self.operator_error, cause)
@@ -176,7 +175,7 @@ class Apply(Product):
 
     def _with_dropped(self, error: Error, before: Errors, after: Errors) -> Error:
         """What compression dropped leaves no trace in the sweep, but is bounded by the norms."""
-        shrinks = before - np.maximum(after, LOG_ZERO)
+        shrinks = before - larger(after, LOG_ZERO)
         if not self.normwise and worst(shrinks) + self.rough_gain <= math.log2(_MAGNIFIED):
             return error  # the usual case, in which the error that is known already covers it
         lost = math.log2(self.operator_error) + shrinks
@@ -312,9 +311,8 @@ class Apply(Product):
         """Whether it has entries that matter, and whose products underflow in single precision."""
         if not self.lossless_only or not has_values(self.cores[0]):
             return self.lossless_only  # without values, it may have
-        sizes = np.abs(
-            np.concatenate([to_numpy(self.cores[k]) for k in active_sites([self])], None)
-        )
+        distinct = {id(core): core for core in self.cores}.values()
+        sizes = np.abs(np.concatenate(list(map(to_numpy, distinct)), None))
         return bool(sizes.min(where=sizes > 0, initial=1) < _FLOAT32_ROOT)
 
     @cached_property

@@ -42,7 +42,7 @@ def scale(cores: Cores, value: Any, divide: bool = False) -> Cores:
         number = number.cpu().to(with_complex(torch.float64, number.is_complex())) * 2.0**-exponent
     dtype = with_complex(cores[0].dtype, number.is_complex())
     number = to_device(number, dtype, cores[0].device)
-    result = _with_room([core.to(dtype) for core in cores])
+    result = _with_room(list(Train(cores).to(dtype).cores))
     result[0] = result[0] / number if divide else result[0] * number
     return balance(result, -exponent if divide else exponent) if exponent else result
 

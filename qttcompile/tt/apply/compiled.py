@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,8 @@ def compiled_apply(
     if not is_native():
         return None
     if (compiled := getattr(operator, "compiled", None)) is None:
-        if (arrays := host_arrays(operator)) is None or any(np.ndim(a) > 4 for a in arrays[:1]):
+        arrays = host_arrays(operator)
+        if arrays is None or getattr(arrays[0], "ndim", 4) > 4:  # one operator for each member
             return None
         dtype, blur = NUMPY_DTYPES[train.dtype], entry_error / epsilon(train.dtype)
         compiled = native.sweeps.Operator.from_arrays(arrays, dtype, exponent, blur)
@@ -58,7 +60,7 @@ def _product(
     policy: Policy, operator: native.sweeps.Operator, train: native.sweeps.Train, limit: float
 ) -> tuple[native.sweeps.Train, Error]:
     sweep, dtype = native.sweeps.Sweep(train, limit), policy.dtype
-    width, rank = policy.width(max(operator.widest, *train.dims)), max(train.ranks, default=1)
+    width, rank = policy.width(max(operator.widest, train.widest)), train.largest_rank
     missed, starved, independent, coherent = sweep.multiply(
         operator,
         policy.allowed,

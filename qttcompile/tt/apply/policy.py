@@ -70,6 +70,7 @@ class Policy:
 
         The bases were `starved` if they needed more than `most_probes`.
         """
-        capped = starved or worst(forced) > self.final_tol(roundoff) ** 2 / 2
+        most = worst(forced)
+        capped = starved or (most > 0 and most > self.final_tol(roundoff) ** 2 / 2)
         cut = math.sqrt(lost + forced) if isinstance(lost, float) else np.sqrt(lost + forced)
         return Error(cut, roundoff, bool(self.goal.tol) and capped)

@@ -14,6 +14,7 @@ from ..scaling import gauge
 from ..train import Train
 from .compiled import compiled_multiply
 from .engines import truncated_apply
+from .fixed import FixedOperator
 from .policy import Policy
 
 _DIAGONAL = 64  # up to this site size, a state is written out as a diagonal operator
@@ -31,7 +32,7 @@ def apply_operator(
     The operator's entries are of order 1. Those that are not zero may be off by `entry_error`,
     however small they are.
     """
-    tracked = train.tracked or is_tracked(operator)
+    tracked = train.tracked or (not isinstance(operator, FixedOperator) and is_tracked(operator))
     # Sweeping a local gate's own sites costs less than its exact product, which rescales all sites.
     local = goal.local and not tracked and any(op is None for op in operator)
     if not (goal.tol or local) and goal.allows(product_ranks(operator, train.dims, train.ranks)):
