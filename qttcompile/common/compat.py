@@ -1,7 +1,7 @@
 """The names under which earlier releases pickled their objects.
 
-A pickle holds the module of each class and function, and the names of an object's attributes. All
-that has moved or been renamed since is listed here, and nowhere else.
+A pickle holds the module of each class and function, and those that have moved are listed here. A
+renamed attribute is handled by its class's `__setstate__`.
 """
 
 import importlib

@@ -14,13 +14,13 @@ from ..backend.arrays import Array, from_numpy, to_numpy
 from ..common.errors import InputError, warn_accuracy
 from ..common.settings import check_limit, settings
 from ..ir.masks import zero_padding
+from ..tt.apply.product import round_train
 from ..tt.budget import Truncation, report
 from ..tt.compress.exact import compress_exact
 from ..tt.cores import Cores
 from ..tt.dense import tt_svd
 from ..tt.error import Error
 from ..tt.measure import entries
-from ..tt.rounding import round_train
 from ..tt.scaling import balance
 from ..tt.site_order import to_sites
 from ..tt.train import Train

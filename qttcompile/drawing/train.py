@@ -3,8 +3,9 @@
 import math
 
 from ..axes.layout import Site, axis_sizes
+from ..trains.base import batch_shape
 from ..trains.mpo import MPO, core_digits
-from ..trains.state import State, batch_shape
+from ..trains.state import State
 from .canvas import BLUE, FAINT, GREEN, LEADING, SMALL, Canvas, fold, shorten, sizes_text, width_of
 
 _NODES, _RADIUS, _LEG = 16, 8, 22  # the cores that fit a page, and two lengths in points

@@ -24,10 +24,10 @@ from ..ir.steps.apply import Apply
 from ..ir.steps.base import Lowered, Step
 from ..trains.wrapper import cores_of
 from ..tt import operators
+from ..tt.apply.product import round_train
 from ..tt.budget import Truncation
 from ..tt.measure import log_norm
 from ..tt.operator_norm import operator_norm
-from ..tt.rounding import round_train
 from ..tt.scaling import balance
 from ..tt.train import Train
 from .fourier import Fourier

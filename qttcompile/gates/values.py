@@ -19,8 +19,9 @@ from ..backend.transforms import is_transformed
 from ..common.arguments import integer, sequence
 from ..common.errors import InputError, InputTypeError
 from ..factorizer.predicate import Predicate, is_pure
+from ..trains.base import batch_shape
 from ..trains.mpo import MPO
-from ..trains.state import State, batch_shape
+from ..trains.state import State
 from ..trains.wrapper import TrainWrapper, cores_of, with_cores
 
 T = TypeVar("T", bound=TrainWrapper)

@@ -26,8 +26,9 @@ from ..common.errors import InputError, InputTypeError, LayoutError
 from ..common.settings import check_limit
 from ..ir.masks import has_padding, zero_padding
 from ..ir.relation import primed_digit
+from ..trains.base import batch_shape
 from ..trains.mpo import MPO, entries_of, from_entries, make_mpo
-from ..trains.state import State, batch_shape, make_state
+from ..trains.state import State, make_state
 from ..trains.wrapper import cores_of, train_of, with_cores
 from ..tt.compress.exact import compress_exact
 from ..tt.permutation import permutation, permutation_rank

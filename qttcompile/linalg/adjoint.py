@@ -13,11 +13,11 @@ from ..trains.base import members
 from ..trains.state import State, make_state
 from ..trains.wrapper import cores_of
 from ..tt.algebra import difference
+from ..tt.apply.product import round_train
 from ..tt.budget import Truncation
 from ..tt.cores import Cores
 from ..tt.gradient import with_adjoint_gradient
 from ..tt.measure import norm
-from ..tt.rounding import round_train
 from ..tt.train import Train
 from .operator import LinearOperator, sum_of
 from .results import Attempt, host_members, round_result, solver_tol, solving, weights_of

@@ -18,10 +18,10 @@ from ..backend.arrays import EPS, Array, from_numpy, to_numpy
 from ..common.progress import progress
 from ..ir.masks import has_padding, support
 from ..tt import operators
+from ..tt.apply.product import round_train
 from ..tt.budget import Truncation
 from ..tt.compress.svd import tail_weights
 from ..tt.cores import mirror, side_by_side
-from ..tt.rounding import round_train
 from .vectors import FINEST, Space, TTMatrix, Vector, inner, plus_identity
 
 _DIRECT = 1500  # unknowns of a local system, up to which factorizing it beats iterating

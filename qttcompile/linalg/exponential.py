@@ -17,8 +17,8 @@ from ..common.progress import progress
 from ..gates.gate import Circuit
 from ..stencils.definite import lower_bound
 from ..stencils.rational import exact
-from ..trains.base import check_states
-from ..trains.state import State, batch_shape
+from ..trains.base import batch_shape, check_states
+from ..trains.state import State
 from ..trains.wrapper import inherit
 from ..tt.budget import Truncation
 from .growth import MAX_EXPONENT, fastest_growth, potential_growth, refine_for_growth

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..backend.arrays import EPS, from_numpy
 from ..tt.algebra import real_part
+from ..tt.apply.product import round_train
 from ..tt.budget import Truncation
-from ..tt.rounding import round_train
 from .krylov import Arnoldi
 from .operator import LinearOperator
 from .starts import highest_point, rough_start

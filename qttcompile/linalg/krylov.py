@@ -8,7 +8,7 @@ import scipy.linalg
 
 from ..backend.arrays import EPS, Array
 from ..common.progress import progress
-from .vectors import FINEST, Matvec, Space, Vector, inner, total
+from .vectors import FINEST, Matvec, Space, Vector, inner, norm_bound
 
 _LONGEST = 48  # vectors in a basis; each new one costs a sweep for every old one
 _MOST_CYCLES = 12  # restarts of GMRES; a backstop, after which the solver warns
@@ -78,7 +78,9 @@ def gmres(space: Space, operator: Matvec, b: Vector, tol: float, x: Vector | Non
         least = max(min(least, seen), 1e-100)
         terms = [change] if x is None else [x, change]
         # An error in x returns in the residual magnified by the condition, which is not yet known.
-        x = space.add(terms, 0.02 * tol * min(1, least * total(terms) / b.norm) * total(terms))
+        x = space.add(
+            terms, 0.02 * tol * min(1, least * norm_bound(terms) / b.norm) * norm_bound(terms)
+        )
     return best
 
 

@@ -10,7 +10,7 @@ from .lobpcg import Direction, Pair
 from .operator import Compiled, LinearOperator
 from .splitting import largest_value
 from .stencil import AxisStencil
-from .vectors import FINEST, Vector, inner, total
+from .vectors import FINEST, Vector, inner, norm_bound
 
 _RATIO = 8  # between shifts on several axes; the sum stays within a factor of 3 of 1 / x
 _WIDE = 16  # times the shift: a potential up to this costs less to iterate on than to damp
@@ -119,7 +119,7 @@ class Preconditioner:
         return Pair(vector, self._sum(images + bounded, error * shift)), overlap, rest
 
     def _sum(self, terms: Sequence[Vector], error: float) -> Vector:
-        found = self.space.add(terms, error, total(terms))
+        found = self.space.add(terms, error, norm_bound(terms))
         return found.with_error(math.hypot(found.error, *[term.error for term in terms]))
 
     def _product(self, r: Vector, p: float, error: float) -> tuple[Vector, list[Vector]]:

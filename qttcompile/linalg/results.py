@@ -23,14 +23,14 @@ from ..trains.shaping.broadcast import convert_layout
 from ..trains.state import State, make_state
 from ..trains.wrapper import TrainWrapper, cores_of, train_of
 from ..tt.algebra import real_part, stack_cores
+from ..tt.apply.product import round_train
 from ..tt.budget import Truncation
 from ..tt.error import Error
 from ..tt.measure import log_norm
-from ..tt.rounding import round_train
 from ..tt.scaling import balance
 from ..tt.train import Train
 from .operator import LinearOperator
-from .vectors import FINEST, Space, Vector, promote
+from .vectors import FINEST, Space, Vector
 
 # Of tol. The last rounding gets some of the rest, and single entries need a margin.
 SOLVER_SHARE = 0.5
@@ -118,7 +118,7 @@ def round_result(
     vector = attempt.vector
     whole = math.floor(attempt.exponent)
     vector = vector * 2.0 ** (attempt.exponent - whole)
-    train = promote(vector.train, not real)
+    train = vector.train.to(with_complex(vector.train.dtype, not real))
     train = Train(real_part(train.plain())) if real and vector.is_complex else train
     if layout != operator.layout:
         train = convert_layout(train, operator.layout, layout)
@@ -136,11 +136,7 @@ def round_result(
 
 
 def finish(
-    results: Sequence[Train],
-    like: State,
-    batch: bool,
-    goal: Truncation,
-    what: str,
+    results: Sequence[Train], like: State, batch: bool, goal: Truncation, what: str
 ) -> State:
     """The state of `results` in the precision and on the device of `like`, after any warning."""
     cores = stack_cores([result.cores for result in results]) if batch else results[0].cores

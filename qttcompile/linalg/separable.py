@@ -10,7 +10,7 @@ from ..backend.arrays import EPS, Array
 from ..common.progress import progress
 from .stencil import AxisStencil
 from .stencil_exponential import stencil_expm
-from .vectors import FINEST, Space, Vector, total, until_relative
+from .vectors import FINEST, Space, Vector, norm_bound, until_relative
 
 _MOST_CYCLES = 40  # of ADI on a nonsymmetric sum; more would mean that it is hardly damped
 _MOST_HALVINGS = 4  # of the quadrature's step, each of which doubles the work
@@ -68,7 +68,7 @@ class Separable:
                     errors.append(rest.error / least)
                 terms.append(term)
                 if len(terms) > _GROUP or p == shifts[-1]:
-                    terms = [space.add(terms, each, total(terms))]
+                    terms = [space.add(terms, each, norm_bound(terms))]
                     errors.append(terms[0].error)
             sums += terms
             changes.append(terms[0].norm)
@@ -79,7 +79,7 @@ class Separable:
                 left = min(left, changes[-1] / (1 - ratio))
             if self.hermitian or left <= 0.7 * error or ratio > 0.98 or space.capped:
                 break
-        found = space.add(sums, each, total(sums)) if len(sums) > 1 else sums[0]
+        found = space.add(sums, each, norm_bound(sums)) if len(sums) > 1 else sums[0]
         return found.with_error(math.hypot(left, found.error, *errors))
 
     def _exponential_sum(self, f: Vector, error: float) -> Vector:
@@ -112,9 +112,9 @@ class Separable:
             else:
                 terms.append(term)
             if len(terms) > _GROUP:
-                terms = [space.add(terms, each, total(terms))]
+                terms = [space.add(terms, each, norm_bound(terms))]
                 errors.append(terms[0].error)
-        found = space.add(terms, each, total(terms)) if terms else f * 0
+        found = space.add(terms, each, norm_bound(terms)) if terms else f * 0
         return found.with_error(math.hypot(found.error, *errors))
 
 

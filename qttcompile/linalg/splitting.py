@@ -12,7 +12,7 @@ import numpy as np
 from ..common.progress import progress
 from .stencil import AxisStencil
 from .stencil_exponential import pade_factors
-from .vectors import FINEST, Space, Vector, total
+from .vectors import FINEST, Space, Vector, norm_bound
 
 _MOST_STEPS = 6000  # minutes of work
 _LEVELS = 5  # runs in one extrapolation; more would magnify their truncation errors too much
@@ -102,4 +102,4 @@ def _extrapolate(space: Space, runs: Sequence[Vector], counts: Sequence[int], to
         math.prod(own / (own - other) for other in squares if other != own) for own in squares
     ]
     terms = [run * weight for run, weight in zip(runs, weights)]
-    return space.add(terms, 0.03 * tol * runs[-1].norm, total(terms))
+    return space.add(terms, 0.03 * tol * runs[-1].norm, norm_bound(terms))

@@ -12,7 +12,7 @@ from .operator import LinearOperator
 from .results import SOLVER_SHARE, Attempt
 from .separable import Separable, split_floor
 from .stencil import AxisStencil
-from .vectors import FINEST, Vector, total
+from .vectors import FINEST, Vector, norm_bound
 
 _ROUNDING = (
     "the solution is so much smaller than the inverse's largest response that rounding error in "
@@ -150,7 +150,7 @@ def _preconditioned(
         terms = [term * phase for term in system.bounded_terms(x, 0.3 * within)]
         lost = math.hypot(*[term.error for term in terms])
         terms.append(x * (float(form.low) - shift))
-        rest = space.add(terms, error * shift, total(terms))
+        rest = space.add(terms, error * shift, norm_bound(terms))
         smooth = inverse.solve(rest, error * shift / (rest.norm or 1))
         image = space.add([x, smooth], error, x.norm + smooth.norm)
         return image.with_error(

@@ -12,8 +12,8 @@ from ..axes.layout import axis_sizes
 from ..backend.arrays import EPS
 from ..backend.precision import full_precision
 from ..common.errors import LayoutError, QTTError
-from ..trains.base import check_states
-from ..trains.state import State, batch_shape
+from ..trains.base import batch_shape, check_states
+from ..trains.state import State
 from ..trains.wrapper import inherit
 from ..tt.budget import Truncation
 from .adjoint import attach_gradient

@@ -11,15 +11,14 @@ import numpy as np
 import torch
 
 from ..axes.layout import Layout
-from ..backend.arrays import Array, from_numpy
+from ..backend.arrays import Array, from_numpy, with_complex
 from ..tt import measure
 from ..tt.algebra import difference, direct_sum, exact_apply, times
 from ..tt.apply.fixed import FixedOperator
-from ..tt.apply.product import apply_operator, multiply_trains
+from ..tt.apply.product import apply_operator, multiply_trains, round_train
 from ..tt.budget import Truncation
 from ..tt.cores import Cores, side_by_side
 from ..tt.operators import passive_core
-from ..tt.rounding import round_train
 from ..tt.train import Train
 
 FINEST = 2e-14  # a finer truncation would spend ranks on rounding error
@@ -79,11 +78,6 @@ class Vector:
 Matvec = Callable[[Vector, float], Vector]  # a linear map, applied within a relative error
 
 
-def promote(train: Train, is_complex: bool) -> Train:
-    """The train, made complex if `is_complex`."""
-    return train.to(torch.complex128) if is_complex else train
-
-
 def inner(first: Vector, second: Vector) -> complex:
     """The inner product, conjugating `first`. It is a float if both are real."""
     found: complex = measure.inner(*_alike(first, second)).item()
@@ -92,7 +86,7 @@ def inner(first: Vector, second: Vector) -> complex:
 
 def _alike(*vectors: Vector) -> list[Train]:
     is_complex = any(vector.is_complex for vector in vectors)
-    return [promote(vector.train, is_complex) for vector in vectors]
+    return [vector.train.to(with_complex(torch.float64, is_complex)) for vector in vectors]
 
 
 class TTMatrix:
@@ -112,7 +106,7 @@ class TTMatrix:
     def operands(self, x: Vector) -> tuple[FixedOperator, Train]:
         """The cores and the train of `x`, in one dtype."""
         cores = self._complex_cores if x.is_complex > self.is_complex else self.cores
-        return cores, promote(x.train, self.is_complex)
+        return cores, x.train.to(with_complex(x.train.dtype, self.is_complex))
 
 
 def plus_identity(cores: Sequence[Array], factor: complex, constant: complex) -> list[Array]:
@@ -164,7 +158,9 @@ class Space:
         dropped = sum(term.norm for term in terms if not any(term is k for k in kept))
         if len(kept) > 2 and sum(term.rank for term in kept) > _SUMMED_RANK:
             half = len(kept) // 2
-            kept = [self.add(part, error / 2, total(part)) for part in (kept[:half], kept[half:])]
+            kept = [
+                self.add(part, error / 2, norm_bound(part)) for part in (kept[:half], kept[half:])
+            ]
             dropped += math.hypot(*[part.error for part in kept])
         whole = self.exact_sum(kept)
         size = float(measure.norm(whole)) if size is None else size
@@ -177,7 +173,7 @@ class Space:
         return float(measure.norm(difference(*_alike(first, second))))
 
 
-def total(terms: Sequence[Vector]) -> float:
+def norm_bound(terms: Sequence[Vector]) -> float:
     """The most that the norm of their sum can be."""
     return sum(term.norm for term in terms)
 

@@ -14,10 +14,10 @@ from ..compiler.cost import DENSE_MODEL, Model, engine_model
 from ..ir.steps.apply import Apply
 from ..ir.steps.base import Step, leaves, rank_of, run_dense
 from ..ir.steps.move import Move
+from ..tt.apply.product import round_train
 from ..tt.budget import Truncation
 from ..tt.dense import contract, tt_svd
 from ..tt.error import sweep_roundoff, worst
-from ..tt.rounding import round_train
 from ..tt.train import Train
 
 _LARGEST = 2**22  # entries, times a batch's members: 64 MB, and an operator's rank times that

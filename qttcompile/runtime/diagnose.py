@@ -25,7 +25,7 @@ from ..tt.measure import log_norm, rough_log_norm
 from ..tt.train import Train
 from .execute import Runner
 
-MAGNIFIED = 8  # below this factor, an input's error is the input's affair
+_INPUT_FACTOR = 8  # below this factor, an input's error is the input's affair
 _ROUGHLY = Truncation(0.1, 64)  # only the size of a probe's result matters
 _EVEN = 0.03  # the share of an input's error that is taken to lie evenly, however faint it is there
 _RESOLVED = 1e-3  # the relative error of a result that stands well above rounding
@@ -37,29 +37,26 @@ class Diagnosis:
 
     def __init__(self, runner: Runner, layout: Layout) -> None:
         self.runner, self.layout = runner, layout
+        self.known: float | None = None  # log2 of what the steps magnify noise by
 
     def magnification(self, train: Train, result: Train, error: float, tol: float) -> Errors:
-        """How many times the steps magnify the relative `error` of `cores`, if that matters."""
+        """How many times the steps magnify the relative `error` of `train`, if that matters."""
         if result.log_norm is None:
             return 0.0
         before = rough_log_norm(train)
         shrinks = worst(before - np.maximum(result.log_norm, before - 2000))
-        matters = math.log2(max(MAGNIFIED, tol / error / 2)) - shrinks
-        if self._bound() <= matters or self._noise_gain(train) <= matters:
+        matters = math.log2(max(_INPUT_FACTOR, tol / error / 2)) - shrinks
+        bound = sum(step.gain for step in self.runner.steps)
+        if bound <= matters or self._noise_gain(train) <= matters:
             return 0.0
         local = self._gain(_modulated(train, self._noise(train)))
         gain = np.logaddexp2(local, self._noise_gain(train) + math.log2(_EVEN))
         factor = np.exp2(np.minimum(gain + before - np.maximum(result.log_norm, LOG_ZERO), 500))
-        found: Errors = factor * (factor > MAGNIFIED) * (result.log_norm > -math.inf)
+        found: Errors = factor * (factor > _INPUT_FACTOR) * (result.log_norm > -math.inf)
         return found
 
-    def _bound(self) -> float:
-        return sum(step.gain for step in self.runner.steps)
-
     def _noise_gain(self, train: Train) -> float:
-        if "known" not in vars(self) or any(
-            isinstance(s, TrainableMPO) for s in self.runner.leaves
-        ):
+        if self.known is None or any(isinstance(s, TrainableMPO) for s in self.runner.leaves):
             self.known = float(self._gain(self._noise(train)))
         return self.known
 

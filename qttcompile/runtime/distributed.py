@@ -14,7 +14,8 @@ from torch import Tensor
 from ..backend.arrays import is_tracked
 from ..backend.inputs import as_tensor
 from ..common.errors import AccuracyWarning, InputError, InputTypeError, QTTError, warn_accuracy
-from ..trains.state import State, batch_shape, make_state
+from ..trains.base import batch_shape
+from ..trains.state import State, make_state
 from ..trains.wrapper import cores_of
 from ..tt.budget import Truncation
 from ..tt.cores import Cores

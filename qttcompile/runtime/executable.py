@@ -56,9 +56,8 @@ class Executable:
         self.precision, self.held, self.runner = precision, held, Runner(steps)
         self.out_dims = list(site_dims(out_layout))
         self.dense_route = DenseRoute(steps, self.out_dims)
-        self.has_unit_sites = 1 in site_dims(
-            in_layout
-        )  # such a site joins its neighbour, scale and all
+        # A site of size 1 is merged into its neighbour, which could overflow unless balanced.
+        self.has_unit_sites = 1 in site_dims(in_layout)
         self.diagnosis = Diagnosis(self.runner, in_layout)
 
     @full_precision
@@ -148,7 +147,7 @@ class Executable:
                 f"got {tuple(tensor.shape)}"
             )
         goal = Truncation.of(tol, max_rank, tensor.dtype)
-        report(self._with_precision(Train([tensor])), goal, "program")
+        report(self._with_precision(Train([tensor])), goal, "program")  # only for its warning
         wide = self._dtype_for(tensor.dtype, tensor.device)
         vector = run_dense(self.steps, to_sites(tensor, self.in_layout).to(wide, copy=True))
         vector = vector.to(with_complex(tensor.dtype, vector.is_complex()))

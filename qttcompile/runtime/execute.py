@@ -17,10 +17,10 @@ from ..ir.steps.base import Step, leaves, perturb
 from ..ir.steps.constant import Constant
 from ..ir.steps.product import Product
 from ..tt.algebra import difference
+from ..tt.apply.product import round_train
 from ..tt.budget import Budget, Truncation, with_precision_guard
 from ..tt.error import LOG_ZERO, Error, Errors, sweep_roundoff, worst
 from ..tt.measure import log_norm
-from ..tt.rounding import round_train
 from ..tt.train import Train
 
 _LAST_SHARE, _INHERITED_SHARE = 0.9, 0.4  # shares of tol, in quadrature
@@ -28,6 +28,7 @@ _LAST_SHARE, _INHERITED_SHARE = 0.9, 0.4  # shares of tol, in quadrature
 # That matters from about this rank: a finer tol between them would resolve the input's own noise.
 _FEW_STAGES, _COSTLY_RANK = 4, 32
 _MEASURED_GROWTH = 10  # perturbing the operators measures about this many times their own error
+_CARRIED_GROWTH = 2  # and carrying their errors through the stages gives about this many
 _ATTEMPTS = 3  # each aims just below what the last one found, so more seldom help
 # Two runs may agree by chance, by up to this factor where a later step smooths their errors. So a
 # near miss is measured again, with each of these factors moved between neighbouring cores.
@@ -76,7 +77,8 @@ class Runner:
             return step.multiply(train, goal.leaving(1, GROWTH * step.error / 2))
         floor, cap = 2 * sweep_roundoff(train.dtype, len(train)), goal.intermediate_rank_cap
         last, allowed = goal.leaving(_LAST_SHARE, GROWTH * self.error / 2), _INHERITED_SHARE
-        # The shares add linearly. Errors mostly add in quadrature, which leaves room for growth.
+        # Each stage gets 1/n of the share, as if errors added linearly. They mostly add in
+        # quadrature, which leaves room for a later stage to magnify them.
         tol = _INHERITED_SHARE * goal.tol / max(len(self.leaves), 2)
         if train.rank >= _COSTLY_RANK and self._is_short_isometry:
             count = len(self.steps)
@@ -86,7 +88,7 @@ class Runner:
             result = self._run(train, Budget(Truncation(max(tol, floor), cap, local=True)), last)
             cut, roundoff = (worst(part) / goal.tol for part in result.inherited.settled()[:2])
             if math.hypot(cut, roundoff) <= allowed or _is_capped(result):
-                return self._with_cause(_with_all_errors(result), 2)
+                return self._with_cause(_with_all_errors(result), _CARRIED_GROWTH)
             tol *= _INHERITED_SHARE / 4 / max(cut, _INHERITED_SHARE)
             if tol < floor or roundoff > _INHERITED_SHARE / 2:
                 break

@@ -60,7 +60,7 @@ def check_plan(plan: Record, tensors: Mapping[str, Tensor]) -> None:
         require(tensor.isfinite().all(), f"{name} holds NaN or inf")
     for k, record in enumerate(plan["steps"]):
         require(record["kind"] in KINDS, f"step {k} is of an unknown kind")
-        check_form(record, KINDS[record["kind"]].form, f"step {k}")
+        check_form(record, KINDS[record["kind"]].schema, f"step {k}")
     steps, depths = decode_steps(plan["steps"], tensors), dict[Step, int]()
     for k, step in enumerate(steps):
         step.check(f"step {k}")

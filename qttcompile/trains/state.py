@@ -16,9 +16,9 @@ from ..common.arguments import sequence
 from ..common.errors import InputError, warn_accuracy
 from ..ir.masks import zero_padding
 from ..tt import measure
+from ..tt.apply.product import round_train
 from ..tt.budget import Truncation, report, with_precision_guard
 from ..tt.dense import contract
-from ..tt.rounding import round_train
 from ..tt.site_order import from_sites
 from ..tt.train import Train
 from .adapters.protocols import Protocols
@@ -32,8 +32,6 @@ from .shaping.shapes import Shapes
 from .statistics.reductions import Reductions
 from .statistics.search import Search
 from .wrapper import cores_of, inherit, train_of, wrap
-
-__all__ = ["State", "batch_shape", "make_state"]
 
 
 class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):

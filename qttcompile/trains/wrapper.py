@@ -39,7 +39,7 @@ class TrainWrapper:
         fields, train = dict(vars(self)), self._train
         del fields["_train"]
         errors = {"_error": train.error.truncation, "_inherited": train.inherited.truncation}
-        return {**fields, "_cores": list(train.cores), **errors}
+        return {**fields, "_cores": list(train.plain()), **errors}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         fields = dict(state)
@@ -54,7 +54,7 @@ class TrainWrapper:
             >>> [tuple(core.shape) for core in qtt.State.sin(qtt.Axis("x", 8)).cores]
             [(1, 2, 2), (2, 2, 2), (2, 2, 1)]
         """
-        self._train.log_norm = None  # they may be changed all the same
+        self._train.log_norm = None  # it would be stale if they were changed in place
         return list(self._train.cores)
 
     @property
@@ -141,7 +141,7 @@ def train_of(wrapper: TrainWrapper) -> Train:
 
 
 def cores_of(wrapper: TrainWrapper) -> Cores:
-    """The cores, without the copy that `wrapper.cores` makes."""
+    """The cores, for a caller that will not change them."""
     return wrapper._train.cores
 
 

@@ -40,7 +40,7 @@ def times(train: Train, factor: complex) -> Train:
     """A multiple of a state, by any finite number. It keeps the centre, but no gradient."""
     if factor.imag:
         train = train.to(train.dtype.to_complex())
-    if members := train.members(train.dtype):
+    if members := train.compiled_members(train.dtype):
         with suppress(ArithmeticError):  # a factor of zero
             scaled = [native.sweeps.normalize(member).times(factor) for member in members]
             return Train(Packed(scaled, train.batch, train.dtype))

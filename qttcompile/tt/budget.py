@@ -95,17 +95,18 @@ class Budget(NamedTuple):
         both = train.error.plus(train.inherited)
         return both if both is EXACT else both.magnified(self._log_size(train))
 
-    def inherit(self, result: Train, absolute: Error) -> Train:
+    def with_inherited(self, result: Train, absolute: Error) -> Train:
         """`result`, which is also off by an `absolute` error that was made before it."""
         if absolute is EXACT:
             return result
         return result.with_error(result.error, absolute.magnified(-self._log_size(result)))
 
-    def carry(self, result: Train, source: Train, gain: Callable[[], float] = float) -> Train:
-        """`result`, with the errors of `source` after an operator of norm `2**gain()`."""
+    def carry(self, result: Train, source: Train, gain: Callable[[], float] | None = None) -> Train:
+        """`result`, with the errors of `source` after an operator of norm `2**gain()`, or 1."""
         error = self.absolute_error(source)
-        error = error.magnified(gain()) if self.reads and error is not EXACT else error
-        return self.inherit(result, error)
+        if gain and self.reads and error is not EXACT:  # only then, since it measures the operator
+            error = error.magnified(gain())
+        return self.with_inherited(result, error)
 
     def _log_size(self, train: Train) -> Errors:
         if not self.reads:

@@ -32,7 +32,7 @@ def merge_cores(first: Tensor, second: Tensor) -> Tensor:
 
 def fit_sites(cores: Cores, dims: Sequence[int]) -> Cores:
     """The same state on sites of sizes `dims`, which differ from its own by sites of size 1."""
-    if dims_of(cores) == list(dims):
+    if [core.shape[-2] for core in cores] == list(dims):
         return cores
     solid: list[Tensor] = []
     for core in cores:
@@ -59,11 +59,6 @@ def rank_bounds(dims: Sequence[int], ranks: Sequence[int]) -> list[int]:
     for k in range(len(dims) - 1, 0, -1):
         bounds[k] = min(bounds[k], bounds[k + 1] * dims[k])
     return bounds[1:-1]
-
-
-def dims_of(cores: Cores) -> list[int]:
-    """The sizes of the sites."""
-    return [core.shape[-2] for core in cores]
 
 
 def ranks_of(cores: Cores) -> list[int]:

@@ -7,11 +7,11 @@ from torch import Tensor
 from ..backend.arrays import eye_like, is_tracked
 from ..backend.decompose import with_lapack_fallback
 from ..common.settings import check_limit
+from .apply.product import round_train
 from .budget import Truncation
 from .compress.svd import SVDSplit
 from .cores import Cores, OperatorCores, merge_cores, rank_bounds, spread_scale
 from .error import sweep_roundoff
-from .rounding import round_train
 from .scaling import balance, extract_exponent, ldexp
 from .train import Train
 

@@ -31,7 +31,10 @@ def larger(first: Errors, second: Errors) -> Errors:
 
 
 class Error(NamedTuple):
-    """Two independent errors, as shares of the result's 2-norm."""
+    """Two independent errors, as shares of the result's 2-norm.
+
+    In a train that a user holds, `stated` has put their total in `truncation`.
+    """
 
     truncation: Any = 0.0  # `Errors`, or a tensor if nothing has been read from the device
     roundoff: Errors = 0.0  # what a finer truncation would not remove
@@ -40,7 +43,7 @@ class Error(NamedTuple):
     exponent: Errors = 0.0  # both are to be multiplied by this power of two; see `settled`
 
     def total(self) -> Errors:
-        """Both errors together, on the host."""
+        """Both parts of a settled error together, on the host."""
         cut = self.truncation
         if type(cut) is float and type(self.roundoff) is float:
             return math.hypot(cut, self.roundoff)
@@ -52,7 +55,7 @@ class Error(NamedTuple):
         return self._replace(truncation=(self.truncation**2 + error**2) ** 0.5)
 
     def with_roundoff(self, error: Errors, cause: str = "") -> Error:
-        """With an error from elsewhere. If that is the larger, a warning will name `cause`."""
+        """A settled error with one from elsewhere. If that is larger, a warning names `cause`."""
         if isinstance(error, float) and isinstance(self.roundoff, float):
             both: Errors = min(math.hypot(self.roundoff, error), 1.0)
             wins = error > self.roundoff
@@ -63,11 +66,7 @@ class Error(NamedTuple):
 
     def magnified(self, log_factor: Errors) -> Error:
         """Times `2**log_factor`, which may be beyond the range of a float."""
-        if self is EXACT:
-            return self
-        return Error(
-            self.truncation, self.roundoff, self.capped, self.cause, self.exponent + log_factor
-        )
+        return Error(*self[:4], self.exponent + log_factor)
 
     def plus(self, other: Error, power: int = 2) -> Error:
         """The sum: in quadrature for independent errors, or with `power=1` for correlated ones."""

@@ -32,7 +32,7 @@ def each_member(
     """`function(*members, memory_limit)` over the broadcast batch, and the batch's shape."""
     listed, count, dtype, batched = [], 1, trains[0].dtype, False
     for train in trains:
-        if (members := train.members(dtype)) is None:
+        if (members := train.compiled_members(dtype)) is None:
             return None
         listed.append(members)
         count, batched = max(count, len(members)), batched or bool(train.batch)

@@ -43,7 +43,9 @@ def pack(train: Train) -> Packed | None:
     """The compiled engine's gauge, or None if torch must do the work."""
     if train.batch:
         return compiled_train(lambda member, _: native.sweeps.normalize(member), train)
-    if members := train.members(dtype := train.dtype):  # it needs no BLAS, so no threads are set
+    if members := train.compiled_members(
+        dtype := train.dtype
+    ):  # it needs no BLAS, so no threads are set
         with suppress(ArithmeticError):
             return Packed([native.sweeps.normalize(members[0])], (), dtype)
     return None
@@ -81,7 +83,7 @@ def balance(
     if isinstance(exponent, Tensor) or not (packed := pack(Train(cores))):
         return _Entries(cores).balanced(exponent, narrowest)
     bound, even = exponent_range(packed.dtype), _EVEN * exponent_range(narrowest or packed.dtype)
-    # At a low norm, the terms that would be lost are about to underflow anyway.
+    # Small terms are not worth keeping at a norm so low that they are about to underflow anyway.
     if not exponent and all(
         member.tilt < even or (member.lossy and member.peak < bound and member.exponent > even)
         for member in packed.members

@@ -32,6 +32,7 @@ class Gauged:
     cores: list[Tensor]
     exponent: Tensor  # one for each member, on the device
     centre: range | None = None  # a sweep has made the sites on either side of these orthonormal
+    plain: Cores | None = None  # once they are made, so that trains of one form share them
 
 
 @dataclass(slots=True)
@@ -45,6 +46,7 @@ class Packed:
     members: list[native.sweeps.Train]
     batch: tuple[int, ...]
     dtype: torch.dtype
+    plain: Cores | None = None
 
     def ranks(self) -> list[int]:
         """The largest size of each inner bond."""
@@ -69,7 +71,10 @@ _SWEPT = (Gauged, Packed)
 
 @dataclass(slots=True, eq=False)
 class Train:
-    """A state or a batch of states, and what is known of it. Operations give new trains."""
+    """A state or a batch of states, and what is known of it. Operations give new trains.
+
+    An MPO's four-legged cores are held in one too, but `dims` and `batch` do not apply to them.
+    """
 
     form: Cores | Gauged | Packed
     error: Error = EXACT  # made by the operation that gave it
@@ -79,7 +84,9 @@ class Train:
     @property
     def cores(self) -> Cores:
         """Plain cores. They replace any other form, since their reader may change them."""
-        self.form = cores = self.plain()
+        form, cores = self.form, self.plain()
+        if isinstance(form, _SWEPT):
+            self.form = form.plain = cores
         return cores
 
     def plain(self) -> Cores:
@@ -87,12 +94,14 @@ class Train:
         form = self.form
         if not isinstance(form, _SWEPT):
             return form
+        if form.plain:
+            return form.plain
         with torch.inference_mode(False):  # they outlive the call that reads them first
             if isinstance(form, Gauged):
                 return spread_scale(form.cores, form.exponent)
             return [torch.from_numpy(a if form.batch else a[0]) for a in form.arrays()]
 
-    def members(self, dtype: torch.dtype) -> list[native.sweeps.Train] | None:
+    def compiled_members(self, dtype: torch.dtype) -> list[native.sweeps.Train] | None:
         """Its members for the compiled engine, in `dtype`; or None if torch must do the work."""
         form = self.form
         if not is_native() or dtype not in NUMPY_DTYPES:
@@ -162,8 +171,8 @@ class Train:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is held as plain cores."""
-        return not isinstance(self.form, _SWEPT)
+        """Whether it has plain cores already."""
+        return not isinstance(form := self.form, _SWEPT) or bool(form.plain)
 
     @property
     def has_values(self) -> bool:
@@ -176,9 +185,7 @@ class Train:
 
     def with_roundoff(self, error: Errors, cause: str = "") -> Train:
         """The same array, with an error from elsewhere added to its own."""
-        return Train(
-            self.form, self.error.with_roundoff(error, cause), self.inherited, self.log_norm
-        )
+        return self.with_error(self.error.with_roundoff(error, cause), self.inherited)
 
     def with_form(self, form: Cores | Gauged | Packed) -> Train:
         """The same array with the same errors, held in another way."""
@@ -197,7 +204,7 @@ class Train:
             cores = [core.to(dtype) for core in form.cores]
             return self.with_form(Gauged(cores, form.exponent, form.centre))
         stays_packed = isinstance(form, Packed) and dtype.is_complex >= old.is_complex
-        if stays_packed and (members := self.members(dtype)):
+        if stays_packed and (members := self.compiled_members(dtype)):
             return self.with_form(Packed(members, self.batch, dtype))
         return self.with_form([core.to(dtype) for core in self.plain()])
 

@@ -22,7 +22,7 @@ def test_an_error_outlives_a_result_of_zero():
     budget = Budget(Truncation(1e-9))
     zero = budget.carry(constant(0), constant(1, 1e-9))
     assert zero.inherited.settled().total() == 1
-    later = budget.inherit(constant(10), budget.absolute_error(zero))
+    later = budget.with_inherited(constant(10), budget.absolute_error(zero))
     assert later.inherited.settled().total() == pytest.approx(1e-10, rel=1e-5, abs=0)
 
 

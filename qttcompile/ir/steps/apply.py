@@ -59,7 +59,7 @@ class Apply(Product):
     truncation_errors: tuple[float, ...] = ()
     normwise: bool = False  # its error may fall on any input, whatever the operator does to that
     kind = "operator"
-    form = {
+    schema = {
         "cores": [str],
         "exponent": int,
         "delicate": bool,

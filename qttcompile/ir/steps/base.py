@@ -46,7 +46,7 @@ class Writer(Protocol):
 
 
 class Nullable(NamedTuple):
-    """In a `form`: `null`, or a value of this form."""
+    """In a `schema`: `null`, or a value of this form."""
 
     form: Any
 
@@ -57,8 +57,8 @@ class Step:
 
     gates: tuple[str, ...] = ()  # where it came from, for the report
     kind: ClassVar[str]  # its name in files and reports
-    # Of its record. A form is a type, [form] for any number of those, or a tuple for a fixed list.
-    form: ClassVar[dict[str, Any]]
+    # Each field's form: a type, [form] for any number, or a tuple for a fixed list.
+    schema: ClassVar[dict[str, Any]]
 
     def run(self, train: Train, goal: Truncation, budget: Budget) -> Train:
         """The state after this step, truncated to `goal`, with its input's errors inherited."""
@@ -85,7 +85,7 @@ class Step:
         raise NotImplementedError
 
     def record(self, writer: Writer) -> Record:
-        """The fields of `form`."""
+        """The fields of `schema`."""
         raise NotImplementedError
 
     @classmethod

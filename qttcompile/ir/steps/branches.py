@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ...backend.arrays import common_dtype
 from ...tt.algebra import direct_sum, trim_ranks
+from ...tt.apply.product import round_train
 from ...tt.budget import Budget, Truncation
 from ...tt.error import EXACT
-from ...tt.rounding import round_train
 from ...tt.scaling import balance
 from ...tt.train import Train
 from ..fusion import add_operators, one_operator, regroup
@@ -43,7 +43,7 @@ class Branches(Step):
     before: tuple[int, ...]  # the sizes of the input's sites
     after: tuple[int, ...]
     kind = "sum"
-    form = {"branches": [[int]], "before": [int], "after": [int]}
+    schema = {"branches": [[int]], "before": [int], "after": [int]}
 
     def run(self, train: Train, goal: Truncation, budget: Budget) -> Train:
         terms, error = list[Train](), EXACT
@@ -57,7 +57,7 @@ class Branches(Step):
             if k < len(self.terms) and k % _TERMS == 0 and not budget.between.exact:
                 terms = [_rounded_sum(terms, budget.between)]
                 error = error.plus(budget.absolute_error(terms[0]))
-        return budget.inherit(_rounded_sum(terms, goal), error)
+        return budget.with_inherited(_rounded_sum(terms, goal), error)
 
     def run_dense(self, vector: Tensor) -> Tensor:
         return functools.reduce(torch.add, (run_dense(branch, vector) for branch in self.terms))

@@ -26,7 +26,7 @@ class Constant(Step):
 
     cores: Cores
     kind = "constant"
-    form = {"cores": [str]}
+    schema = {"cores": [str]}
 
     def run(self, train: Train, goal: Truncation, budget: Budget) -> Train:
         cores = balance(self.cores, narrowest=train.dtype)

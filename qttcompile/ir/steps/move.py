@@ -8,10 +8,10 @@ from typing import Any
 
 from torch import Tensor
 
+from ...tt.apply.product import round_train
 from ...tt.budget import Budget, Truncation
 from ...tt.permutation import Permutation, permutation_operator, permutation_rank
 from ...tt.permute import permute
-from ...tt.rounding import round_train
 from ...tt.site_order import permute_digits
 from ...tt.train import Train
 from ..fusion import check_operator_rank
@@ -27,7 +27,7 @@ class Move(Step):
 
     move: Permutation
     kind = "reorder"
-    form = {"move": MOVE_FORM}
+    schema = {"move": MOVE_FORM}
 
     def run(self, train: Train, goal: Truncation, budget: Budget) -> Train:
         if not self.truncates:

@@ -36,7 +36,7 @@ class TrainableMPO(Product):
     move: Permutation  # from the sources' sites to the structure's
     transposed: bool = False
     kind = "trainable"
-    form = {
+    schema = {
         "sites": [(str, Nullable(str), Nullable(str), (int, int))],
         "sources": [str],
         "picks": Nullable((str, str)),

@@ -14,9 +14,9 @@ from ...backend.inputs import check_device
 from ...backend.precision import full_precision
 from ...common.errors import InputError, InputTypeError, LayoutError
 from ...tt.algebra import direct_sum
+from ...tt.apply.product import round_train
 from ...tt.budget import Truncation, report, with_precision_guard
 from ...tt.error import sweep_roundoff, worst
-from ...tt.rounding import round_train
 from ...tt.train import Train
 from ..base import S, batch_shape, check_states, derive, join_members, member
 from ..shaping.align import promote, rebase_layout, to_layout

@@ -13,12 +13,11 @@ from ...backend.arrays import Array, from_numpy
 from ...backend.inputs import is_number
 from ...backend.precision import full_precision
 from ...common.settings import check_limit
-from ...tt.apply.product import apply_operator, multiply_trains
+from ...tt.apply.product import apply_operator, multiply_trains, round_train
 from ...tt.budget import Truncation, report, with_precision_guard
 from ...tt.cores import fit_sites
 from ...tt.error import sweep_roundoff, worst
 from ...tt.measure import inner, log_norm
-from ...tt.rounding import round_train
 from ...tt.scaling import gauge
 from ...tt.train import Train
 from ..base import S, check_states, derive

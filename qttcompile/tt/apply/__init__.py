@@ -8,5 +8,5 @@ The algorithm is successive randomized compression (Camaño, Epperly and Tropp, 
 3. Such bases come roughly sorted by weight, so a QR sweep back reveals the ranks (Stewart's QLP
    decomposition). The lightest directions of all bonds are then dropped together.
 
-`policy.py` decides every size and share, and `compiled.py` and `torch_engine.py` carry them out.
+`compiled.py` and `torch_engine.py` carry it out, with the sizes and shares of `policy.py`.
 """

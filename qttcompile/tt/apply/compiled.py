@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,6 @@ from ..cores import OperatorCores
 from ..error import CANCELLED, Error, cancellation_error
 from ..members import each_member
 from ..train import Packed, Train
-from .fixed import FixedOperator
 from .policy import NO_CAP, SLOW_DECAY, SPARE_PROBES, Policy
 
 
@@ -33,14 +31,13 @@ def compiled_apply(
     """`2**exponent * operator @ train`."""
     if not is_native():
         return None
-    if (compiled := getattr(operator, "compiled", None)) is None:
+    kept, key = getattr(operator, "compiled", {}), (train.dtype, entry_error, exponent)
+    if (compiled := kept.get(key)) is None:
         arrays = host_arrays(operator)
         if arrays is None or getattr(arrays[0], "ndim", 4) > 4:  # one operator for each member
             return None
         dtype, blur = NUMPY_DTYPES[train.dtype], entry_error / epsilon(train.dtype)
-        compiled = native.sweeps.Operator.from_arrays(arrays, dtype, exponent, blur)
-        if isinstance(operator, FixedOperator):
-            operator.compiled = compiled
+        compiled = kept[key] = native.sweeps.Operator.from_arrays(arrays, dtype, exponent, blur)
     return _collect(partial(_product, policy, compiled), train)
 
 

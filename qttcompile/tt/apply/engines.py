@@ -5,8 +5,6 @@ Autograd must not be recording here.
 
 import functools
 
-import torch
-
 from ..budget import Truncation
 from ..cores import OperatorCores
 from ..train import Train
@@ -32,11 +30,10 @@ def truncated_apply(
 
 def truncated_round(train: Train, goal: Truncation) -> Train:
     """The state within `goal`, as its product with the identity."""
-    sites, dtype = len(train), train.dtype
-    identity, policy = _identity(sites, dtype), Policy(goal, dtype, sites, rounding=True)
+    identity, policy = _identity(len(train)), Policy(goal, train.dtype, len(train), rounding=True)
     return compiled_apply(identity, train, policy) or torch_apply(identity, train, policy)
 
 
 @functools.lru_cache(maxsize=32)
-def _identity(sites: int, dtype: torch.dtype) -> FixedOperator:
-    return FixedOperator([None] * sites)  # one for each dtype, since it keeps its compiled form
+def _identity(sites: int) -> FixedOperator:
+    return FixedOperator([None] * sites)

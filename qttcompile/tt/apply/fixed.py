@@ -14,7 +14,7 @@ class FixedOperator(list[Tensor | None]):
 
     def __init__(self, cores: Iterable[Tensor | None]) -> None:
         super().__init__(cores)
-        self.compiled: Any = None
+        self.compiled: dict[Hashable, Any] = {}
         self._derived: dict[Hashable, Tensor] = {}
 
     def derived(self, key: Hashable, make: Callable[..., Tensor], *arguments: Any) -> Tensor:

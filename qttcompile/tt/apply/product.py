@@ -1,4 +1,4 @@
-"""The truncated products of an operator and a state, and of two states."""
+"""The truncated operations: an operator times a state, rounding, and a product of two states."""
 
 from functools import partial
 
@@ -9,11 +9,10 @@ from ..algebra import exact_apply, hadamard, trim_ranks
 from ..budget import Truncation
 from ..cores import OperatorCores, product_ranks
 from ..gradient import with_gradient
-from ..rounding import round_train
 from ..scaling import gauge
 from ..train import Train
 from .compiled import compiled_multiply
-from .engines import truncated_apply
+from .engines import truncated_apply, truncated_round
 from .fixed import FixedOperator
 from .policy import Policy
 
@@ -43,6 +42,16 @@ def apply_operator(
     if isinstance(exponent, Tensor):
         return truncated_apply(operator, train, goal, entry_error).shifted(exponent)
     return truncated_apply(operator, train, goal, entry_error, exponent)
+
+
+def round_train(train: Train, goal: Truncation) -> Train:
+    """A state at the least ranks that meet `goal`, and that keep its gradient."""
+    if not goal.tol and goal.allows(train.ranks):
+        return train.with_error()
+    if train.tracked:
+        identity = [None] * len(train)
+        return with_gradient(lambda _, t, g: truncated_round(t, g), identity, train, goal)
+    return truncated_round(train, goal)
 
 
 def multiply_trains(first: Train, second: Train, goal: Truncation) -> Train:

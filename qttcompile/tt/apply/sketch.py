@@ -89,7 +89,8 @@ class Sketch:
                 basis, factor = qr(matrix @ turn)
                 basis, rest = basis[..., :rank], factor[..., :rank, :] @ turn.mH
             else:
-                basis, rest = basis, factor = qr(matrix)
+                basis, factor = qr(matrix)
+                rest = factor
             cores.append(basis.mT.view(*batch, rank, site.out, -1))
             factors.append(factor)
             block = site.product(before, rest.mT)

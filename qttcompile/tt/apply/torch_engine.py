@@ -28,7 +28,7 @@ from .ranks import choose_ranks
 from .reading import Reading, spare_range
 from .sketch import Sketch, row_norms
 
-_GROWTH = 4  # the most that one more try multiplies the probes by
+_PROBE_GROWTH = 4  # the most that one more try multiplies the probes by
 _SITE_BITS = 8  # of the exponent's range: what a site of ordinary cores uses up, at most
 
 
@@ -38,7 +38,8 @@ def torch_apply(
 ) -> Train:
     """`operator @ train`. Autograd must not be recording.
 
-    An `entry_error` counts in proportion to the input's norm, so `train.log_norm` is filled in.
+    The caller needs the input's norm to scale an `entry_error`, so this then sets `train.log_norm`
+    in the same read.
     """
     # Inference mode skips autograd's bookkeeping, but upsets torch.func and traces.
     quick = train.has_values and not in_torch_func()
@@ -129,7 +130,7 @@ class _WindowProduct:
                 count = fits if count < fits < more else more
             elif steps or not is_flat:
                 break
-            steps = 2  # a new sketch is sorted at once too, which saves a third read
+            steps = 2  # every later try sorts its directions, so that it needs no further read
         self._note_norm(reading)
         starved = count >= policy.most_probes and bool((reading.missed > policy.allowed).any())
         error = policy.error(reading.missed.sum(-1) + dropped, forced, roundoff, starved)
@@ -160,4 +161,4 @@ class _WindowProduct:
             return 0
         # The logarithm of a singular value falls at least about as fast as the root of its number.
         factor = (math.log(allowed) / math.log(min(growing.max(), 0.5))) ** 2
-        return min(int(count * factor) + SPARE_PROBES, _GROWTH * count)
+        return min(int(count * factor) + SPARE_PROBES, _PROBE_GROWTH * count)

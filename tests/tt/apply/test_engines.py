@@ -37,3 +37,17 @@ def test_both_choose_nearly_the_same_ranks_and_errors(rng, monkeypatch):
         found.append(program(state, 1e-6))
     assert sum(found[0].ranks) == pytest.approx(sum(found[1].ranks), rel=0.03)
     assert found[0].error == pytest.approx(found[1].error, rel=0.2)
+
+
+@pytest.mark.parametrize("tracked_first", [True, False])
+def test_a_program_serves_training_and_evaluation_in_either_order(rng, both_paths, tracked_first):
+    array, x = rng.standard_normal(256), qtt.Axis("x", 256)
+    cores = qtt.State.from_dense(array).cores
+    for gate, expected in [
+        (qtt.Fourier("x"), np.fft.fft(array, norm="ortho")),
+        (1000 * qtt.Flip("x"), 1000 * array[::-1]),
+    ]:
+        program = qtt.compile(gate, x)
+        for tracked in (tracked_first, not tracked_first, tracked_first):
+            state = qtt.State([core.clone().requires_grad_(tracked) for core in cores], x)
+            assert_close(program(state).to_dense().detach(), expected)
