@@ -161,3 +161,12 @@ def test_exports_and_eager_calls_share_no_fake_tensor(rng, torch_path, name, fir
     for result in results:
         assert {type(core) for core in result.cores} == {torch.Tensor}
         assert_close(result, meaning(b), 1e-9)
+
+
+def test_a_steeply_graded_complex_state():
+    t = np.arange(4096) / 4096
+    packet = np.exp(-30_000 * (t - 0.3) ** 2 + 50j * t)
+    state = qtt.State.from_dense(packet).to(torch.float32)
+    options = {"tol": 0, "max_rank": 8}
+    exported = torch.export.export(qtt.compile(qtt.Shift("x", 77), state.layout), (state,), options)
+    assert_close(exported.module()(state, **options), np.roll(packet, 77), 1e-4)

@@ -42,7 +42,7 @@ def is_tracked(tensors: Iterable[Tensor | None]) -> bool:
     """Whether autograd, in either mode, or `torch.func` is following any of `tensors`."""
     if is_transforming() and any(t is not None and is_transformed(t) for t in tensors):
         return True
-    return torch.is_grad_enabled() and any([t.requires_grad for t in tensors if t is not None])
+    return torch.is_grad_enabled() and any(t.requires_grad for t in tensors if t is not None)
 
 
 def eye_like(size: int, like: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Matrix decompositions that fall back to LAPACK on the host when torch's fail."""
 
+import cmath
 import functools
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from ..common.errors import InputError
 from .arrays import from_numpy, to_numpy
+from .transforms import is_readable
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -71,9 +73,21 @@ def _attempt(
     return tuple(from_numpy(part).to(matrix.device) for part in stacked)
 
 
+def _qr(matrix: Tensor) -> Any:
+    """On the CPU, torch's complex QR gives NaN where a pivot is subnormal."""
+    if not (matrix.is_complex() and matrix.is_cpu):
+        return torch.linalg.qr(matrix)
+    if not is_readable(matrix):  # a trace cannot check, so it takes the widest range
+        return [part.to(matrix.dtype) for part in torch.linalg.qr(matrix.to(torch.complex128))]
+    q, r = torch.linalg.qr(matrix)
+    if not cmath.isfinite(q.sum().item()) and matrix.isfinite().all():
+        raise torch.linalg.LinAlgError  # type: ignore[attr-defined]
+    return q, r
+
+
 def qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The reduced Q and R."""
-    q, r = _attempt(matrix, torch.linalg.qr, lambda m: scipy.linalg.qr(m, mode="economic"))
+    q, r = _attempt(matrix, _qr, lambda m: scipy.linalg.qr(m, mode="economic"))
     return q, r
 
 

@@ -43,7 +43,7 @@ class Diagnosis:
         """How many times the steps magnify the relative `error` of `train`, if that matters."""
         if result.log_norm is None:
             return 0.0
-        before = rough_log_norm(train)
+        before = np.maximum(rough_log_norm(train), LOG_ZERO)
         shrinks = worst(before - np.maximum(result.log_norm, before - 2000))
         matters = math.log2(max(_INPUT_FACTOR, tol / error / 2)) - shrinks
         bound = sum(step.gain for step in self.runner.steps)

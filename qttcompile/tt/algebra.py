@@ -90,16 +90,34 @@ def hadamard(first: Cores, second: Cores) -> list[Tensor]:
 
 def exact_apply(operator: OperatorCores, cores: Cores) -> list[Tensor]:
     """An operator times a state, at the product of their ranks."""
-    sized = [
-        (1, 1) if op is None else (op.shape[-4:].numel(), op.shape[-2] ** 2) for op in operator
-    ]
-    entries = sum(core.numel() * size // inputs for (size, inputs), core in zip(sized, cores))
+    return _product_cores(operator, balance(cores))
+
+
+def exact_local_apply(operator: OperatorCores, train: Train) -> Train:
+    """`exact_apply` between stages, which leaves the other sites and their scale alone."""
+    if not isinstance(unit := train.form, Gauged):
+        cores = balance(train.plain())
+        unit = Gauged(cores, cores[0].real.new_zeros(train.batch))
+    cores, exponent = _product_cores(operator, unit.cores), unit.exponent
+    active = [k for k, op in enumerate(operator) if op is not None]
+    for k in active:
+        cores[k], shift = extract_exponent(cores[k], 3)
+        exponent = exponent + shift
+    trimmed = trim_ranks(cores)
+    changed = [*active, *[k for k, core in enumerate(cores) if core is not trimmed[k]]]
+    centre = unit.centre and range(min([*unit.centre, *changed]), max([*unit.centre, *changed]) + 1)
+    return Train(Gauged(trimmed, exponent, centre))
+
+
+def _product_cores(operator: OperatorCores, cores: Cores) -> list[Tensor]:
+    sized = [(1, 1) if op is None else (op.shape[-4:].numel(), op.shape[-2]) for op in operator]
+    entries = sum(core.numel() * size // d**2 for (size, d), core in zip(sized, cores))
     check_memory(entries * cores[0].element_size(), "the exact product")
     return [
         core
         if op is None
         else torch.einsum("...aoib,...lir->...alobr", op, core).flatten(-5, -4).flatten(-2)
-        for op, core in zip(operator, balance(cores))
+        for op, core in zip(operator, cores)
     ]
 
 

@@ -52,7 +52,7 @@ class Error(NamedTuple):
 
     def with_truncation(self, error: Any) -> Error:
         """With a further truncation."""
-        return self._replace(truncation=(self.truncation**2 + error**2) ** 0.5)
+        return self._replace(truncation=_add(self.truncation, error))
 
     def with_roundoff(self, error: Errors, cause: str = "") -> Error:
         """A settled error with one from elsewhere. If that is larger, a warning names `cause`."""
@@ -76,8 +76,8 @@ class Error(NamedTuple):
         if not (type(exponent) is type(other.exponent) is float and exponent == other.exponent):
             exponent = larger(self._log_size(), other._log_size())
             a, b = _exp2(self.exponent - exponent), _exp2(other.exponent - exponent)
-        cut = ((a * self.truncation) ** power + (b * other.truncation) ** power) ** (1 / power)
-        roundoff = ((a * self.roundoff) ** power + (b * other.roundoff) ** power) ** (1 / power)
+        cut = _add(a * self.truncation, b * other.truncation, power)
+        roundoff = _add(a * self.roundoff, b * other.roundoff, power)
         return Error(cut, roundoff, self.capped or other.capped, "", exponent)
 
     def _log_size(self) -> Errors:
@@ -96,6 +96,12 @@ class Error(NamedTuple):
 
 
 EXACT = Error()
+
+
+def _add(first: Any, second: Any, power: int = 2) -> Any:
+    if {type(first), type(second)} == {Tensor, np.ndarray}:  # one from each engine, on the CPU
+        first, second = (torch.as_tensor(each, device="cpu") for each in (first, second))
+    return (first**power + second**power) ** (1 / power)
 
 
 def _exp2(exponent: Errors) -> Any:

@@ -62,13 +62,11 @@ class QRSplit:
 def orthogonalize(train: Gauged, sites: range) -> Gauged:
     """The train with orthonormal cores on either side of `sites`. Autograd must be off."""
     centre = train.centre or range(len(train.cores))
-    rescaling = QRSplit(train.exponent)
-    # A sweep has brought the whole train's norm near 1, so moving its centre changes no scale.
-    split: Split[Tensor] = qr if train.centre else rescaling
+    split = QRSplit(train.exponent)
     chain = Chain(train.cores, centre[0]).sweep(max(centre[0], sites[0]), split)
     first, chain.centre = chain.centre, max(centre[-1], chain.centre)
     last = chain.sweep(min(chain.centre, sites[-1]), split).centre
-    return Gauged(chain.cores, rescaling.exponent, range(min(first, last), last + 1))
+    return Gauged(chain.cores, split.exponent, range(min(first, last), last + 1))
 
 
 def exact_split(matrix: Tensor) -> tuple[Tensor, Tensor]:

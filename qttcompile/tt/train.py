@@ -17,7 +17,7 @@ from torch import Tensor
 from ..backend import native
 from ..backend.arrays import Array, is_tracked
 from ..backend.engine import NUMPY_DTYPES, host_arrays, is_native
-from ..backend.transforms import has_values
+from ..backend.transforms import has_values, in_torch_func
 from ..common.settings import check_memory
 from .cores import Cores, fit_sites, spread_scale
 from .error import EXACT, Error, Errors
@@ -31,7 +31,7 @@ class Gauged:
 
     cores: list[Tensor]
     exponent: Tensor  # one for each member, on the device
-    centre: range | None = None  # a sweep has made the sites on either side of these orthonormal
+    centre: range | None = None  # the sites on either side of these are orthonormal
     plain: Cores | None = None  # once they are made, so that trains of one form share them
 
 
@@ -85,7 +85,7 @@ class Train:
     def cores(self) -> Cores:
         """Plain cores. They replace any other form, since their reader may change them."""
         form, cores = self.form, self.plain()
-        if isinstance(form, _SWEPT):
+        if isinstance(form, _SWEPT) and not in_torch_func():  # its tensors must not outlive it
             self.form = form.plain = cores
         return cores
 

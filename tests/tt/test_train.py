@@ -65,3 +65,10 @@ def test_many_small_factors_do_not_underflow(rng):
     for _ in range(400):
         state = 1.9 * (state * (1 / 1.9))
     assert_close(state, np.roll(array, 3), 1e-4)
+
+
+def test_cores_first_read_within_a_transform_do_not_outlive_it(pair):
+    state, array = pair
+    slope = torch.func.grad(lambda weight: (state * weight).sum())(torch.tensor(1.0).double())
+    assert float(slope) == pytest.approx(array.sum())
+    assert_close(pickle.loads(pickle.dumps(state)), array)

@@ -5,7 +5,7 @@ from functools import partial
 from torch import Tensor
 
 from ...backend.arrays import is_tracked
-from ..algebra import exact_apply, hadamard, trim_ranks
+from ..algebra import exact_apply, exact_local_apply, hadamard, trim_ranks
 from ..budget import Truncation
 from ..cores import OperatorCores, product_ranks
 from ..gradient import with_gradient
@@ -32,9 +32,9 @@ def apply_operator(
     however small they are.
     """
     tracked = train.tracked or (not isinstance(operator, FixedOperator) and is_tracked(operator))
-    # Sweeping a local gate's own sites costs less than its exact product, which rescales all sites.
-    local = goal.local and not tracked and any(op is None for op in operator)
-    if not (goal.tol or local) and goal.allows(product_ranks(operator, train.dims, train.ranks)):
+    if not goal.tol and goal.allows(product_ranks(operator, train.dims, train.ranks)):
+        if goal.local and not tracked and any(op is None for op in operator):
+            return exact_local_apply(operator, train).shifted(exponent)
         return Train(trim_ranks(exact_apply(operator, train.plain()))).shifted(exponent)
     if tracked:
         truncate = partial(truncated_apply, entry_error=entry_error)

@@ -9,7 +9,7 @@ from itertools import groupby
 import torch
 from torch import Tensor
 
-from ...backend.arrays import norm_of, segment_numbers
+from ...backend.arrays import cache_tensors, epsilon, norm_of, segment_numbers
 from ...backend.decompose import qr
 from ..budget import Truncation
 from ..scaling import extract_exponent
@@ -38,11 +38,12 @@ class Sketch:
         self.bases: list[Tensor] = []  # (*batch, left * out, right)
         tested, lengths, halves, product = [], [], [], sites[0].product
         half = sites[0].core.reshape(*batch, -1, sites[0].inputs, sites[0].right)
-        half = half / scales[-1][..., None] if scales else half
         for k, site in enumerate(sites):
+            block = site.through_operator(half)
+            if scales and not k:  # only now, since what the operator drops could overflow
+                half, block = half / scales[-1][..., None], block / scales[-1]
             if weigh:
                 halves.append(_column_squares(half.flatten(-2)))
-            block = site.through_operator(half)
             if k == len(counts):
                 break
             rank, rows = min(counts[k], block.shape[-2]), probes[k]
@@ -83,7 +84,9 @@ class Sketch:
             matrix = block.reshape(*batch, before.shape[-1], -1).mT
             rank = goal.cap(full := min(matrix.shape[-2:]))
             if steps or rank < full:
-                turn = qr(gram := matrix.mH @ matrix)[0]
+                ridge = _ridge(matrix.shape[-1], matrix.device, matrix.dtype)
+                gram = (torch.baddbmm if batch else torch.addmm)(ridge, matrix.mH, matrix)
+                turn = qr(gram)[0]
                 for _ in range(1, steps):
                     turn = qr(gram @ turn)[0]
                 basis, factor = qr(matrix @ turn)
@@ -96,6 +99,12 @@ class Sketch:
             block = site.product(before, rest.mT)
         first = block.reshape(*batch, self.sites[0].left, self.sites[0].out, -1)
         return [first, *reversed(cores)], factors[::-1]
+
+
+@cache_tensors(256)
+def _ridge(size: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """For a Gram matrix of norm 1. It moves no eigenvector, and keeps the pivots from underflow."""
+    return epsilon(dtype) ** 2 * torch.eye(size, dtype=dtype, device=device)
 
 
 def _column_squares(matrix: Tensor) -> Tensor:

@@ -91,9 +91,10 @@ class _WindowProduct:
         sketch = Sketch(sites, self._most_probes(sites), width, rescale=True, weigh=False)
         cores, factors = sketch.sweep_back(goal, 0)
         kept, missed = sketch.squares[..., ::2], sketch.squares[..., 1::2]
-        lost = (missed / (kept + missed)).nan_to_num(0.0).sum(-1)
+        tiny = torch.finfo(missed.dtype).tiny  # a result of zero has no error
+        lost = (missed / (kept + missed + tiny)).sum(-1)
         if cut := [r[..., goal.max_rank :, :] for r in factors if not goal.allows(r.shape[-2:-1])]:
-            lost = lost + (row_norms(cut).square().sum(-1) / sketch.norm**2).nan_to_num(0.0)
+            lost = lost + row_norms(cut).square().sum(-1) / (sketch.norm**2 + tiny)
         return Train(self._result(sketch, cores), Error(lost.sqrt()))
 
     def within_tol(self, entry_error: float) -> Train:

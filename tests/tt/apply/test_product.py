@@ -146,3 +146,41 @@ def test_zero_stays_zero(rng):
         assert_close(result, np.zeros(1024))
         assert max(result.ranks) == 1
         assert result.error == 0
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("width", [300, 30_000])
+def test_fixed_ranks_on_a_steeply_graded_complex_state(dtype, width):
+    t = np.arange(4096) / 4096
+    packet = np.exp(-width * (t - 0.3) ** 2 + 50j * t)
+    state = qtt.State.from_dense(packet).to(dtype)
+    assert_close((state + state.clone()).round(0, 12), 2 * packet, 1e-5)
+    assert_close(qtt.run(qtt.Shift("x", 77), state, 0, 12), np.roll(packet, 77), 1e-5)
+
+
+def test_a_cap_that_is_never_reached_keeps_faint_entries():
+    x, turn = qtt.Axis("x", 4096), np.array([[1.0, 1], [1, -1]])
+    gates = qtt.Shift("x", 3), qtt.Matrix([x[5]], turn), qtt.Mask(qtt.indices("x") >= 2048)
+    expected = turn @ np.roll(np.exp(-80 * np.arange(4096) / 4096), 3).reshape(32, 2, 64)
+    program = qtt.compile(qtt.Circuit(*gates), x, optimize=False)
+    result = program(qtt.State.exp(x, -80 / 4096), 0, 64)
+    assert_close(result, expected.ravel() * (np.arange(4096) >= 2048))
+
+
+def test_a_mask_keeps_a_part_beyond_the_range_below_the_rest():
+    x, t = qtt.Axis("x", 4096), np.arange(4096) / 4096
+    state = qtt.State.exp(x, -120 / 4096, 60).to(torch.float32)
+    result = qtt.run(qtt.Mask(qtt.indices("x") >= 4032), state).to(torch.float64)
+    assert_close(result * 1e26, 1e26 * np.exp(60 - 120 * t) * (t >= 4032 / 4096), 1e-4)
+
+
+def test_a_batch_is_reordered_at_fixed_ranks():
+    axes, array = (qtt.Axis("x", 32), qtt.Axis("y", 32)), np.arange(3072.0).reshape(3, 32, 32)
+    state = qtt.State.from_dense(np.sqrt(array), qtt.Layout.serial(*axes))
+    circuit = qtt.Circuit(qtt.Fourier("x"), qtt.Reorder(qtt.Layout.interleaved(*axes)))
+    result, expected = qtt.run(circuit, state, 0, 4), np.fft.fft(array**0.5, axis=1, norm="ortho")
+    errors = [
+        np.linalg.norm(a.numpy() - b) / np.linalg.norm(b)
+        for a, b in zip(result.to_dense(), expected)
+    ]
+    assert max(errors) / 2 < result.error < 2 * max(errors) < 0.1
