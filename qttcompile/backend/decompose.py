@@ -1,6 +1,5 @@
 """Matrix decompositions that fall back to LAPACK on the host when torch's fail."""
 
-import cmath
 import functools
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -13,7 +12,6 @@ from torch import Tensor
 
 from ..common.errors import InputError
 from .arrays import from_numpy, to_numpy
-from .transforms import is_readable
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -74,15 +72,11 @@ def _attempt(
 
 
 def _qr(matrix: Tensor) -> Any:
-    """On the CPU, torch's complex QR gives NaN where a pivot is subnormal."""
-    if not (matrix.is_complex() and matrix.is_cpu):
-        return torch.linalg.qr(matrix)
-    if not is_readable(matrix):  # a trace cannot check, so it takes the widest range
+    # On the CPU, torch's complex QR gives NaN for a subnormal pivot, which is common in single
+    # precision. At fixed ranks no read would catch that.
+    if matrix.dtype == torch.complex64 and matrix.is_cpu:
         return [part.to(matrix.dtype) for part in torch.linalg.qr(matrix.to(torch.complex128))]
-    q, r = torch.linalg.qr(matrix)
-    if not cmath.isfinite(q.sum().item()) and matrix.isfinite().all():
-        raise torch.linalg.LinAlgError  # type: ignore[attr-defined]
-    return q, r
+    return torch.linalg.qr(matrix)
 
 
 def qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
