@@ -8,14 +8,18 @@ from argparse import Namespace
 from pathlib import Path
 
 from .results import Results, Table
+from .timing import ROUNDS
 
 _HERE = Path(__file__).parent
 
 
 def run(options: Namespace) -> Results:
     """The section."""
-    ours = _measure(_HERE.parent, options)
-    theirs = _measure(options.baseline, options) if options.baseline else {}
+    ours, theirs = {}, {}
+    for _ in range(1 if options.quick else ROUNDS):
+        for best, checkout in ((ours, _HERE.parent), (theirs, options.baseline)):
+            for name, found in (_measure(checkout, options) if checkout else {}).items():
+                best[name] = min(best.get(name, found), found, key=lambda pair: pair[0])
     rows = []
     for name, (seconds, error) in ours.items():
         rows.append({"job": name, "ms": 1e3 * seconds, "error": error})

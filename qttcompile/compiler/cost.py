@@ -166,7 +166,7 @@ def compress_seconds(shapes: CoreShapes, kept: int) -> float:
     return sum(site + entry * math.prod(s) * min(s[0], s[3], kept) for s in shapes)
 
 
-COMPILED_MODEL, TORCH_MODEL = Model(60e-6, 2.5e-6, 50e9, 50e9), Model(300e-6, 80e-6, 40e9, 25e9)
+COMPILED_MODEL, TORCH_MODEL = Model(60e-6, 2.5e-6, 50e9, 50e9), Model(300e-6, 120e-6, 30e9, 25e9)
 DENSE_MODEL = DenseModel(**vars(COMPILED_MODEL))
 
 

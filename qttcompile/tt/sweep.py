@@ -59,14 +59,18 @@ class QRSplit:
         return basis, factor
 
 
-def orthogonalize(train: Gauged, sites: range) -> Gauged:
-    """The train with orthonormal cores on either side of `sites`. Autograd must be off."""
+def orthogonalize(train: Gauged, sites: range, rescale: bool = True) -> Gauged:
+    """The train with orthonormal cores on either side of `sites`. Autograd must be off.
+
+    A train whose norm a sweep has brought near 1 needs no `rescale`.
+    """
     centre = train.centre or range(len(train.cores))
-    split = QRSplit(train.exponent)
+    scaled = QRSplit(train.exponent)
+    split: Split[Tensor] = scaled if rescale else qr
     chain = Chain(train.cores, centre[0]).sweep(max(centre[0], sites[0]), split)
     first, chain.centre = chain.centre, max(centre[-1], chain.centre)
     last = chain.sweep(min(chain.centre, sites[-1]), split).centre
-    return Gauged(chain.cores, split.exponent, range(min(first, last), last + 1))
+    return Gauged(chain.cores, scaled.exponent, range(min(first, last), last + 1))
 
 
 def exact_split(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -59,13 +59,18 @@ def _start(rows: int, columns: int, device: torch.device, dtype: torch.dtype) ->
 def _through_operator(site: ProductSite, rows: Tensor, key: tuple[Any, ...]) -> Tensor:
     """Probes of the bond after a site, taken back through its operator and the mixer for `key`."""
     _, out, width, blocks, _, _ = key
-    operator, product = site.operator, torch.matmul if site.batch else torch.bmm
+    operator, product = site.operator, _each_member if site.batch else torch.bmm
     small = blocks * width**2 * site.inputs * site.after <= _CACHED * site.right
     if small and site.matrix is not None and isinstance(operator, FixedOperator):
         both = operator.derived((site.number, key), _mixed_operator, operator[site.number], key)
         return product(both, rows.view(*site.batch, blocks, -1, site.right))
     mixer = (_cached_mixer if out * blocks * width**2 <= _CACHED else _mixer)(*key)
     return site.back_through_operator(product(mixer, rows.view(*site.batch, blocks, width, -1)))
+
+
+def _each_member(matrices: Tensor, blocks: Tensor) -> Tensor:
+    """`matrices @ blocks`, without the copy of the matrices for each member that this would make."""
+    return torch.einsum("jrk,mjkc->mjrc", matrices, blocks).contiguous()
 
 
 def _mixed_operator(op: Tensor, key: tuple[Any, ...]) -> Tensor:

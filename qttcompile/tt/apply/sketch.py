@@ -73,22 +73,20 @@ class Sketch:
             tests = [rows.narrow(-2, -width, width) for rows in probes]
             self.tests = _column_squares(torch.cat(tests, -1)).real if tests else self.squares
 
-    def sweep_back(self, goal: Truncation, steps: int) -> tuple[list[Tensor], list[Tensor]]:
+    def sweep_back(self, goal: Truncation, sort: bool) -> tuple[list[Tensor], list[Tensor]]:
         """Right-orthonormal cores within the cap, and each bond's weights as a matrix's rows.
 
-        The directions are sorted by `steps` of subspace iteration, and by at least one where the
-        cap cuts. An SVD would sort them better, but would wait for the device.
+        With `sort`, and wherever the cap cuts, a step of subspace iteration sorts the directions.
+        An SVD would sort them better, but would wait for the device.
         """
         batch, block, cores, factors = self.sites[0].batch, self.last, [], []
         for site, before in zip(self.sites[:0:-1], reversed(self.bases)):
             matrix = block.reshape(*batch, before.shape[-1], -1).mT
             rank = goal.cap(full := min(matrix.shape[-2:]))
-            if steps or rank < full:
+            if sort or rank < full:
                 ridge = _ridge(matrix.shape[-1], matrix.device, matrix.dtype)
                 gram = (torch.baddbmm if batch else torch.addmm)(ridge, matrix.mH, matrix)
                 turn = qr(gram)[0]
-                for _ in range(1, steps):
-                    turn = qr(gram @ turn)[0]
                 basis, factor = qr(matrix @ turn)
                 basis, rest = basis[..., :rank], factor[..., :rank, :] @ turn.mH
             else:

@@ -58,7 +58,9 @@ class _WindowProduct:
         active = [k for k, op in enumerate(operator) if op is not None]
         if active and policy.is_local(self.swept):
             self.window = range(active[0], active[-1] + 1)
-            form = orthogonalize(gauge(train), self.window)
+            form = orthogonalize(
+                gauge(train), self.window, not self.swept or train.log_norm is None
+            )
         self.unit = form if isinstance(form, Gauged) else None
 
     def _sites(self, rescale: bool) -> list[ProductSite]:
@@ -89,7 +91,7 @@ class _WindowProduct:
         sites, goal = self._sites(rescale=True), self.policy.goal
         width = self.policy.width(max([site.out for site in sites]))
         sketch = Sketch(sites, self._most_probes(sites), width, rescale=True, weigh=False)
-        cores, factors = sketch.sweep_back(goal, 0)
+        cores, factors = sketch.sweep_back(goal, sort=False)
         kept, missed = sketch.squares[..., ::2], sketch.squares[..., 1::2]
         tiny = torch.finfo(missed.dtype).tiny  # a result of zero has no error
         lost = (missed / (kept + missed + tiny)).sum(-1)
@@ -108,13 +110,14 @@ class _WindowProduct:
         # spare probes cost less than another try.
         factor = 2 if self.swept or train.device.type != "cpu" else 1
         rank = max([site.right * factor + site.after // site.right for site in sites])
-        count, steps, sketch = policy.first_probes(rank) + SPARE_PROBES, 0, None
+        count, sort, sketch = policy.first_probes(rank), False, None
+        count += min(SPARE_PROBES, -count % width)  # as far as its last block has some to spare
         if len(self.window) < len(train):  # a local gate often doubles its bonds
             count *= 2
         while True:
             counts = [min(count, each) for each in most]
             sketch = sketch or Sketch(sites, counts, width, rescale, weigh=True)
-            cores, factors = sketch.sweep_back(policy.goal, steps)
+            cores, factors = sketch.sweep_back(policy.goal, sort)
             reading = self._read(sketch, factors, not rescale, bool(entry_error))
             if not (rescale or reading.kept_range):
                 sketch, sites, rescale = None, self._sites(True), True
@@ -129,9 +132,9 @@ class _WindowProduct:
                 fits = settings.memory_limit // probe_bytes(sites) - 2 * width
                 sketch, sites = None, self._sites(rescale)
                 count = fits if count < fits < more else more
-            elif steps or not is_flat:
+            elif sort or not is_flat:
                 break
-            steps = 2  # every later try sorts its directions, so that it needs no further read
+            sort = True  # every later try sorts its directions, so that it needs no further read
         self._note_norm(reading)
         starved = count >= policy.most_probes and bool((reading.missed > policy.allowed).any())
         error = policy.error(reading.missed.sum(-1) + dropped, forced, roundoff, starved)

@@ -12,7 +12,7 @@ def read(cores, operator=None):
     sites = sites_of(operator or [None] * len(cores), cores)
     sketch = Sketch(sites, [4] * (len(cores) - 1), 8, rescale=False, weigh=True)
     with np.errstate(all="ignore"):
-        return Reading(sketch, sketch.sweep_back(Truncation(1e-9), 0)[1], [], bounded=True)
+        return Reading(sketch, sketch.sweep_back(Truncation(1e-9), sort=False)[1], [], bounded=True)
 
 
 @pytest.mark.parametrize(("power", "sound"), [(5, True), (100, False)])
