@@ -1,4 +1,4 @@
-"""Jobs that any version of the package can run. As a script, it times one and prints JSON."""
+"""Jobs that any version of the package can run. As a script, it times those that it is sent."""
 
 import json
 import math
@@ -112,28 +112,31 @@ def _calls() -> dict[str, Callable[[], Any]]:
 JOBS = {"Spectral Burgers, 100 steps": burgers, "3-D Fourier transform, 1024³": fourier}
 
 
-def measure(quick: bool) -> dict[str, tuple[float, float | None]]:
-    """The seconds and the error of each job, and the seconds of each single call."""
-    found, options = {}, Namespace(quick=quick, device="cpu")
-    for name, make in JOBS.items():
-        job, error = make(quick)
-        seconds, result = timed(job, options, clear_caches)
-        found[name] = seconds, error(result)
-    for name, call in _calls().items():
-        found[name] = (
-            timed(call, options, clear_caches if "compile" in name else lambda: None)[0],
-            None,
-        )
-    # Only now, so that the checkout under test has given the package and this one the workloads.
-    sys.path.insert(0, str(Path(__file__).parents[1]))
-    from benchmarks.engines import calls
+def _jobs(quick: bool) -> dict[str, tuple[Callable[[], Any], Callable[[Any], float | None]]]:
+    """Each call, and what finds the error of its result."""
+    found: dict[str, Any] = {name: make(quick) for name, make in JOBS.items()}
+    singles = _calls()
+    if hasattr(qtt.settings, "native"):  # version 0.1 has one engine
+        # Only now, so that the checkout under test has given the package and this one the rest.
+        sys.path.insert(0, str(Path(__file__).parents[1]))
+        from benchmarks.engines import calls
 
-    for engine in ("compiled", "torch"):
-        qtt.settings.native = engine == "compiled"
-        for name, call in calls(quick).items():
-            found[f"{engine} engine: {name}"] = timed(call, options)[0], None
-    return found
+        for engine in ("compiled", "torch"):
+            singles |= {f"{engine} engine: {name}": call for name, call in calls(quick).items()}
+    return found | {name: (call, lambda _: None) for name, call in singles.items()}
+
+
+def serve(quick: bool) -> None:
+    """Print the jobs' names, and then the seconds and the error for each name that is read."""
+    jobs, options = _jobs(quick), Namespace(quick=quick, device="cpu")
+    print(json.dumps(list(jobs)), flush=True)
+    for name in map(json.loads, sys.stdin):
+        (call, error), cold = jobs[name], name in JOBS or name.startswith("compile ")
+        if hasattr(qtt.settings, "native"):
+            qtt.settings.native = not name.startswith("torch engine")
+        seconds, result = timed(call, options, clear_caches if cold else lambda: None)
+        print(json.dumps([seconds, error(result)]), flush=True)
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure("--quick" in sys.argv)))
+    serve("--quick" in sys.argv)

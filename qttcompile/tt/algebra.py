@@ -10,7 +10,7 @@ from torch import Tensor
 from ..backend import native
 from ..backend.transforms import is_mapped
 from ..common.settings import check_memory
-from .cores import Cores, OperatorCores, block_diagonal, pad_ranks, ranks_of
+from .cores import Cores, OperatorCores, pad_ranks, ranks_of
 from .members import compiled_train
 from .scaling import balance, extract_exponent, gauge
 from .sweep import Chain, exact_split
@@ -21,19 +21,20 @@ def direct_sum(trains: Sequence[Train]) -> Train:
     """The sum of states with equal sites and one dtype."""
     if packed := compiled_train(lambda *t: native.sweeps.direct_sum(list(t[:-1]), t[-1]), *trains):
         return Train(packed)
-    sites, last = zip(*[train.plain() for train in trains]), len(trains[0]) - 1
-    return Train([_sum_core(parts, k > 0, k < last) for k, parts in enumerate(sites)])
-
-
-def _sum_core(parts: Cores, left: bool, right: bool) -> Tensor:
-    batch = max((part.shape[:-3] for part in parts), key=lambda b: (len(b), b))
-
-    def zeros(rows: int, columns: int) -> Tensor:
-        shape = (*batch, rows, parts[0].shape[-2], columns)
+    cores, last = [], len(trains[0]) - 1
+    for k, parts in enumerate(zip(*[train.plain() for train in trains])):
+        left = 1 if k == 0 else sum(part.shape[-3] for part in parts)
+        right = 1 if k == last else sum(part.shape[-1] for part in parts)
+        batch = max((part.shape[:-3] for part in parts), key=lambda b: (len(b), b))
+        shape = (*batch, left, parts[0].shape[-2], right)
         check_memory(math.prod(shape) * parts[0].element_size(), "a core of the sum")
-        return max(parts, key=is_mapped).new_zeros(shape)
-
-    return block_diagonal(parts, zeros, left, right)
+        core, a, b = max(parts, key=is_mapped).new_zeros(shape), 0, 0
+        for part in parts:
+            rows, _, columns = part.shape[-3:]
+            core[..., a : a + rows, :, b : b + columns] += part
+            a, b = a + rows * (k > 0), b + columns * (k < last)
+        cores.append(core)
+    return Train(cores)
 
 
 def times(train: Train, factor: complex) -> Train:

@@ -3,10 +3,8 @@
 A state's core is `(*batch, left, d, right)` and an operator's `(left, out, in, right)`.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -16,7 +14,6 @@ from ..backend.arrays import Array, eye_like
 
 Cores = Sequence[Tensor]
 OperatorCores = Sequence[Tensor | None]  # None stands for the identity on a site, at rank 1
-M = TypeVar("M", bound=Any)  # a tensor or a NumPy array
 
 
 def mirror(cores: Cores) -> list[Tensor]:
@@ -88,32 +85,13 @@ def spread_scale(cores: Cores, exponent: Tensor | int) -> list[Tensor]:
     return [core * factor for core, factor in zip(cores, shares.exp2()[..., None, None, None])]
 
 
-def block_diagonal(
-    parts: Sequence[M], zeros: Callable[[int, int], M], left: bool = True, right: bool = True
-) -> M:
-    """Cores of one site side by side, as tensors or NumPy arrays. This is the core of their sum.
-
-    Their `left` and `right` bonds are kept apart, or else shared, as at the ends of a train.
-    `zeros` makes an empty core with bonds of two sizes.
-    """
-    rows, columns = ([part.shape[k] for part in parts] for k in (-3, -1))
-    core, a, b = zeros(sum(rows) if left else rows[0], sum(columns) if right else columns[0]), 0, 0
-    for part, m, n in zip(parts, rows, columns):
-        core[..., a : a + m, :, b : b + n] += part
-        a, b = a + m * left, b + n * right
-    return core
-
-
 def side_by_side(*trains: Sequence[Array], add: bool = True) -> list[Array]:
     """NumPy's trains or operators with their bonds kept apart; with `add`, all but the last."""
-    cores = []
-    for k, parts in enumerate(zip(*trains), 1):
-        legs, dtype = parts[0].shape[1:-1], np.result_type(*parts)
-        d = math.prod(legs)
-        core = block_diagonal(
-            [part.reshape(len(part), d, part.shape[-1]) for part in parts],
-            lambda a, b: np.zeros((a, d, b), dtype),  # noqa: B023 (called at once)
-            right=not add or k < len(trains[0]),
-        )
-        cores.append(core.reshape(len(core), *legs, core.shape[-1]))
-    return cores
+    cores, dtype = [], np.result_type(*{core.dtype for train in trains for core in train})
+    for parts in zip(*trains):
+        rows, columns = sum(map(len, parts)), sum([part.shape[-1] for part in parts])
+        core, a, b = np.zeros((rows, *parts[0].shape[1:-1], columns), dtype), 0, 0
+        for part in parts:
+            core[a : (a := a + len(part)), ..., b : (b := b + part.shape[-1])] = part
+        cores.append(core)
+    return [*cores[:-1], cores[-1].sum(-1, keepdims=True)] if add else cores

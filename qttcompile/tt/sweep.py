@@ -6,16 +6,16 @@ gives a canonical form, a truncated SVD gives rounding, and elimination gives ex
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Generic, Self
+from typing import Any, Generic, Self, TypeVar
 
 from torch import Tensor
 
 from ..backend.arrays import eye_like
 from ..backend.decompose import qr
-from .cores import M
 from .scaling import extract_exponent
 from .train import Gauged
 
+M = TypeVar("M", bound=Any)  # a tensor or a NumPy array
 Split = Callable[[M], tuple[M, M]]
 
 

@@ -313,7 +313,7 @@ class Apply(Product):
             return self.lossless_only  # without values, it may have
         distinct = {id(core): core for core in self.cores}.values()
         sizes = np.abs(np.concatenate(list(map(to_numpy, distinct)), None))
-        return bool(sizes.min(where=sizes > 0, initial=1) < _FLOAT32_ROOT)
+        return bool(((sizes < _FLOAT32_ROOT) & (sizes > 0)).any())
 
     @cached_property
     def is_complex(self) -> bool:

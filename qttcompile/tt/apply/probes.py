@@ -69,7 +69,7 @@ def _through_operator(site: ProductSite, rows: Tensor, key: tuple[Any, ...]) -> 
 
 
 def _each_member(matrices: Tensor, blocks: Tensor) -> Tensor:
-    """`matrices @ blocks`, without the copy of the matrices for each member that this would make."""
+    """`matrices @ blocks`, which as such would copy the matrices for each member."""
     return torch.einsum("jrk,mjkc->mjrc", matrices, blocks).contiguous()
 
 
