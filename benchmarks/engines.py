@@ -15,7 +15,7 @@ import qttcompile as qtt
 
 from . import states, workloads
 from .results import Row
-from .timing import timed
+from .timing import ROUNDS, timed
 
 _TOL = 1e-6
 _READS = {"item", "tolist", "numpy", "cpu", "__bool__", "__int__", "__float__", "__index__"}
@@ -61,17 +61,22 @@ class _Reads(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
+def _least(jobs: dict[str, Callable[[], Any]], options: Namespace) -> dict[str, float]:
+    turns = [[timed(call, options)[0] for call in jobs.values()] for _ in range(ROUNDS)]
+    return dict(zip(jobs, map(min, zip(*turns))))
+
+
 def rows(options: Namespace) -> list[Row]:
     """The section. The compiled engine stays on the CPU."""
-    compiled = {name: timed(call, options)[0] for name, call in calls(options.quick).items()}
+    compiled = _least(calls(options.quick), options)
     found = []
     with patch.object(qtt.settings, "native", False):
-        for name, call in calls(options.quick, options.device).items():
-            seconds = timed(call, options)[0]
+        jobs = calls(options.quick, options.device)
+        for name, seconds in _least(jobs, options).items():
             row = {"call": name, "compiled, ms": 1e3 * compiled[name], "torch, ms": 1e3 * seconds}
             for column, counter in (("operations", _Operations()), ("reads", _Reads())):
                 with counter:
-                    call()
+                    jobs[name]()
                 row[column] = counter.count
             found.append(row)
     return found

@@ -87,10 +87,11 @@ def spread_scale(cores: Cores, exponent: Tensor | int) -> list[Tensor]:
 
 def side_by_side(*trains: Sequence[Array], add: bool = True) -> list[Array]:
     """NumPy's trains or operators with their bonds kept apart; with `add`, all but the last."""
-    cores, dtype = [], np.result_type(*{core.dtype for train in trains for core in train})
+    cores = []
     for parts in zip(*trains):
         rows, columns = sum(map(len, parts)), sum([part.shape[-1] for part in parts])
-        core, a, b = np.zeros((rows, *parts[0].shape[1:-1], columns), dtype), 0, 0
+        core = np.zeros((rows, *parts[0].shape[1:-1], columns), np.result_type(*parts))
+        a = b = 0
         for part in parts:
             core[a : (a := a + len(part)), ..., b : (b := b + part.shape[-1])] = part
         cores.append(core)

@@ -10,6 +10,7 @@ def test_side_by_side_keeps_the_left_bonds_apart_and_adds_the_right_ends(rng):
     each = [np.tensordot(*train, 1) for train in (first, second)]
     np.testing.assert_allclose(np.tensordot(*side_by_side(first, second), 1), np.concatenate(each))
     assert side_by_side(first, second, add=False)[-1].shape == (5, 2, 2, 2)
+    assert side_by_side(add=False) == []
 
 
 def test_a_scale_beyond_the_dtype_is_shared_among_the_cores():
