@@ -48,6 +48,12 @@ def torch_apply(
         return product.within_tol(entry_error) if policy.goal.tol else product.at_fixed_ranks()
 
 
+def _within_memory(sites: list[ProductSite], width: int, too_few: int, guess: int) -> int:
+    """The probes to try. A generous guess must not be what passes the limit on memory."""
+    fits = settings.memory_limit // probe_bytes(sites) - 2 * width
+    return fits if too_few < fits < guess else guess
+
+
 class _WindowProduct:
     """One product, on the `window` of sites beyond which the state is orthonormal."""
 
@@ -114,6 +120,7 @@ class _WindowProduct:
         count += min(SPARE_PROBES, -count % width)  # as far as its last block has some to spare
         if len(self.window) < len(train):  # a local gate often doubles its bonds
             count *= 2
+        count = _within_memory(sites, width, 0, count)
         while True:
             counts = [min(count, each) for each in most]
             sketch = sketch or Sketch(sites, counts, width, rescale, weigh=True)
@@ -128,10 +135,8 @@ class _WindowProduct:
             kept, tol = list(map(policy.goal.cap, sizes)), policy.final_tol(roundoff)
             ranks, dropped, forced, is_flat = choose_ranks(reading.weights, sizes, kept, tol)
             if more := self._more_probes(reading.missed, count, most):
-                # A generous guess must not be what passes the limit on memory.
-                fits = settings.memory_limit // probe_bytes(sites) - 2 * width
                 sketch, sites = None, self._sites(rescale)
-                count = fits if count < fits < more else more
+                count = _within_memory(sites, width, count, more)
             elif sort or not is_flat:
                 break
             sort = True  # every later try sorts its directions, so that it needs no further read

@@ -49,3 +49,10 @@ def test_a_long_complex_train_meets_its_tolerance(rng):
     program = qtt.compile(qtt.Convolve("x", rng.standard_normal(9), "circular"), state.layout)
     exact = exact_product(arrays(program.to_mpo()), arrays(state))
     assert distance(arrays(program(state, 1e-5)), exact) < 1e-5
+
+
+def test_a_generous_first_guess_keeps_within_the_memory_limit(monkeypatch):
+    x = qtt.Axis("x", 2**20)
+    wave = sum(qtt.State.sin(x, 2.0**-10) for _ in range(16))
+    monkeypatch.setattr(qtt.settings, "memory_limit", 10**7)
+    assert_close(qtt.multiply(wave, wave), (16 * np.sin(np.arange(x.size) / 2**10)) ** 2, 1e-9)
