@@ -11,12 +11,20 @@ from torch import Tensor
 from ..backend.arrays import Array, from_numpy, is_tracked, to_numpy
 from ..backend.decompose import with_lapack_fallback
 from ..backend.threads import one_host_thread
-from ..backend.transforms import has_values, is_readable
+from ..backend.transforms import has_values, is_finite, is_readable
 from ..common.progress import progress
 from ..common.settings import check_limit, check_memory
 from .apply.product import apply_operator
 from .budget import Truncation
-from .compress.exact import DRIFT, compress_exact, dependence, independent, sweep_both_ways
+from .compress.exact import (
+    DRIFT,
+    dependence,
+    independent,
+    remove_dependence,
+    restored,
+    sweep_both_ways,
+    widened,
+)
 from .compress.spot_check import SHORT, check_points
 from .compress.svd import SVDSplit
 from .cores import Cores, fit_sites, merge_cores, mirror, spread_scale
@@ -52,17 +60,18 @@ def _by_elimination(cores: Cores, move: Permutation) -> list[Tensor] | None:
     """The move with every entry kept, unless the ranks grow too large or a check fails."""
 
     def split(matrix: Tensor) -> tuple[Tensor, Tensor]:
-        basis, mix = independent(to_numpy(matrix), dependence(matrix))
-        return from_numpy(basis).to(matrix.device), from_numpy(mix).to(matrix.device)
+        basis, mix = independent(to_numpy(matrix), tol)
+        return from_numpy(basis), from_numpy(mix)
 
-    chain = _LegSorter(balance(cores), move)
+    chain, tol = _LegSorter(list(map(from_numpy, widened(cores))), move), dependence(cores[0])
     with one_host_thread:
-        arrays = [to_numpy(core) for core in chain.cores]
-        found = sweep_both_ways(arrays, independent, dependence(cores[0]))
-        chain.cores = [from_numpy(array).to(cores[0].device) for array in found]
+        found = sweep_both_ways(list(map(to_numpy, chain.cores)), independent, tol)
+        chain.cores = list(map(from_numpy, found))
         if any(rank > _LOSSLESS_RANK for rank in chain.sort(split, split)):
             return None
-        moved = compress_exact(chain.finish())
+        if not all(map(is_finite, sorted_cores := chain.finish())):
+            return None
+        moved = restored(remove_dependence(widened(sorted_cores), tol, strict=0), cores[0])
         return moved if len(move.dims) <= SHORT or _same(cores, moved, move) else None
 
 

@@ -71,6 +71,9 @@ def _select_columns(scaled: Array, tol: float) -> tuple[Array, Array]:
     kept = np.sort(order[:rank])
     # Elimination, unlike QR, gives exact coefficients for the small integers of index operators.
     factors, rows = pivoted_lu(scaled[:, kept])
+    while rank > 1 and not (pivots := factors.diagonal()).all():  # QR saw its own rounding error
+        kept, rank = np.delete(kept, np.argmin(pivots != 0)), rank - 1
+        factors, rows = pivoted_lu(scaled[:, kept])
     unswapped = np.arange(rank, dtype=np.int32)
     mix = lapack("getrs", scaled.dtype)(factors, unswapped, scaled[rows])[0]
     mix[np.abs(mix) < 2 * EPS] = 0
@@ -157,6 +160,8 @@ def _faithful(new: list[Array], old: list[Array], tol: float, strict: bool) -> b
 
     An entry's error counts against the largest entry, or if `strict`, against the entry itself.
     """
+    if not all(np.isfinite(core).all() for core in new):
+        return False
     if len(old) <= (1 if strict else SHORT):
         return True
     single = spot_check(old, new)
@@ -205,9 +210,18 @@ def compress_exact(cores: Cores, enough: float = 1, strict: float = 0) -> list[T
         return trim_ranks(cores)
     if first.ndim == 4:
         return stack_cores([compress_exact(member, enough, strict) for member in zip(*cores)])
-    wide = np.complex128 if first.is_complex() else np.float64
     with one_host_thread:
-        arrays = [to_numpy(core).astype(wide) for core in balance(cores)]
-        found = remove_dependence(arrays, dependence(first), enough, strict)
-    even = balance(list(map(from_numpy, found)))
-    return trim_ranks([core.to(first.dtype).to(first.device) for core in even])
+        found = remove_dependence(widened(cores), dependence(first), enough, strict)
+    return restored(found, first)
+
+
+def widened(cores: Cores) -> list[Array]:
+    """The cores to eliminate in. Single precision would round by as much as its tolerance."""
+    wide = np.complex128 if cores[0].is_complex() else np.float64
+    return [to_numpy(core).astype(wide, copy=False) for core in balance(cores)]
+
+
+def restored(cores: Sequence[Array], like: Tensor) -> list[Tensor]:
+    """Eliminated cores with the dtype and device of `like`."""
+    even = balance(list(map(from_numpy, cores)), narrowest=like.dtype)
+    return trim_ranks([core.to(like.dtype).to(like.device) for core in even])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qttcompile as qtt
-from qttcompile.tt.compress.exact import remove_dependence
+from qttcompile.tt.compress.exact import independent, remove_dependence
 from qttcompile.tt.compress.spot_check import check_points, spot_check
 from tests.exact import arrays, distance
 
@@ -105,3 +105,21 @@ def test_reordering_keeps_the_background_of_a_spike():
     where = np.random.default_rng(0).integers(x.size, size=(100, 2))
     found = state.reorder(qtt.Layout.serial(x, y)).at(where)
     assert found.tolist() == pytest.approx([1] * 100, abs=0.01)  # 1e-12 of the typical entry
+
+
+@pytest.mark.usefixtures("both_paths")
+@pytest.mark.parametrize("dtype", ["float32", "complex64"])
+@pytest.mark.parametrize("shape", [(100, 100), (81, 125), (30, 30, 30)])
+def test_rounding_is_no_second_direction_in_single_precision(shape, dtype):
+    ones = qtt.State.from_dense(np.ones(shape, dtype))
+    serial = ones.reorder(qtt.Layout.serial(*ones.layout.axes))
+    np.testing.assert_allclose(serial.to_dense(), 1, 1e-5)
+    np.testing.assert_allclose((serial + ones).to_dense(), 2, 1e-5)
+    np.testing.assert_allclose(qtt.concatenate([serial, ones]).to_dense(), 1, 1e-5)
+
+
+@pytest.mark.usefixtures("both_paths")
+def test_a_direction_that_only_qr_sees_is_dropped():
+    matrix = np.outer(np.ones(50), [1.1, 1.3, 1.7])
+    basis, mix = independent(matrix, 0.0)
+    np.testing.assert_allclose(basis @ mix, matrix, 1e-14)
