@@ -44,7 +44,13 @@ def compose_trains(
 def to_host(cores: Cores) -> list[Array]:
     """The cores as arrays in double precision, with the scale evened out."""
     wide = torch.promote_types(cores[0].dtype, torch.float64)
-    return [to_numpy(core) for core in balance([core.detach().cpu().to(wide) for core in cores])]
+    found = [core.detach().cpu().to(wide) for core in cores]
+    if not all(np.isfinite(to_numpy(core)).all() for core in found):
+        raise InputError(
+            "the state's cores hold NaN or inf. Mend the step that made them, or replace those "
+            "values, as with nan_to_num."
+        )
+    return [to_numpy(core) for core in balance(found)]
 
 
 class TrainSampler(Sampler):

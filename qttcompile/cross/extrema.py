@@ -85,12 +85,38 @@ def _values(cores: list[Array], digits: Array) -> Array:
     return Evaluator(cores)(digits)[:, 0]
 
 
-@np.errstate(over="ignore", invalid="ignore")  # a bound that overflows counts as infinite
 def find_peak(cores: list[Array], mask: list[Array], sign: int, width: int, enough: float) -> Peak:
     """Where `sign` times the train is greatest, among the points at which `mask` is one.
 
     At most `width` nodes are kept at a bond, and fewer if they bring the gap far below `enough`.
     """
+    with np.errstate(over="ignore", invalid="ignore"):  # a bound that overflows counts as infinite
+        peak = _bound_peak(cores, mask, sign, width, enough)
+        return peak._replace(digits=_polish(cores, mask, sign, peak.digits))
+
+
+def _polish(cores: list[Array], mask: list[Array], sign: int, digits: Array) -> Array:
+    """The point after the best change at each site, since bounds are blind far below the peak."""
+    digits, rights = digits.copy(), [[np.ones(1), np.ones(1)]]
+    for k in range(len(cores) - 1, 0, -1):
+        rights.append([_unit(t[k][:, digits[k]] @ r) for t, r in zip((cores, mask), rights[-1])])
+    lefts = [np.full(1, float(sign)), np.ones(1)]
+    for k, after in enumerate(reversed(rights)):
+        rows = [np.einsum("l,ldr->dr", left, t[k]) for t, left in zip((cores, mask), lefts)]
+        values = np.where(rows[1] @ after[1] > 0, rows[0] @ after[0], -math.inf)
+        if values.max() > values[digits[k]] + _TIE * (np.abs(rows[0]) @ np.abs(after[0])).max():
+            digits[k] = values.argmax()
+        lefts = [_unit(row[digits[k]]) for row in rows]
+    return digits
+
+
+def _unit(vector: Array) -> Array:
+    return vector / (np.abs(vector).max() or 1)
+
+
+def _bound_peak(
+    cores: list[Array], mask: list[Array], sign: int, width: int, enough: float
+) -> Peak:
     tree = _Tree(cores, mask)
     best, dropped = tree.search(sign, _FIRST_WIDTH, -math.inf, 0.0)
     assert best
@@ -113,8 +139,8 @@ def find_peak(cores: list[Array], mask: list[Array], sign: int, width: int, enou
 
 
 def _cut(cores: list[Array], mask: list[Array]) -> int:
-    """The bond of rank 1 nearest the middle with higher ranks on both sides, or else 0."""
-    wide = [k for k, core in enumerate(cores) if len(core) > 1] or [0]
+    """The bond of rank 1 nearest the middle with higher ranks on both sides or neither, or 0."""
+    wide = [k for k, core in enumerate(cores) if len(core) > 1] or [0, len(cores)]
     cuts = [k for k in range(wide[0], wide[-1]) if len(cores[k]) == len(mask[k]) == 1]
     return min(cuts, key=lambda k: abs(2 * k - len(cores)), default=0)
 
@@ -124,7 +150,7 @@ def _product_peak(
 ) -> Peak:
     """Search a product's factors apart, or one's loose bound would stop the other's pruning."""
     halves = [
-        [(way, find_peak(cores[part], mask[part], way, width, enough)) for way in (1, -1)]
+        [(way, _bound_peak(cores[part], mask[part], way, width, enough)) for way in (1, -1)]
         for part in (slice(cut), slice(cut, None))
     ]
     pairs = [(sign * s * t * a.value * b.value, a, b) for (s, a), (t, b) in product(*halves)]
@@ -133,11 +159,11 @@ def _product_peak(
     return Peak(np.concatenate([a.digits, b.digits]), value, gap)
 
 
-@np.errstate(over="ignore", invalid="ignore")
 def least_share(cores: list[Array]) -> float:
     """The least entry that a quick search finds, as a share of the largest magnitude."""
-    tree = _Tree(cores, [np.ones((1, core.shape[1], 1)) for core in cores])
-    low = tree.search(-1, _FIRST_WIDTH, -math.inf, 0.0)[0]
+    with np.errstate(over="ignore", invalid="ignore"):
+        tree = _Tree(cores, [np.ones((1, core.shape[1], 1)) for core in cores])
+        low = tree.search(-1, _FIRST_WIDTH, -math.inf, 0.0)[0]
     assert low
     values = _values(cores, np.concatenate([low.digits[None], salient_points(cores, _FIRST_WIDTH)]))
     return float(values.min() / (np.abs(values).max() or 1.0))

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..backend import native
-from ..backend.arrays import from_numpy, is_tracked, segment_numbers, to_numpy
+from ..backend.arrays import Array, from_numpy, is_tracked, segment_numbers, to_numpy
 from ..backend.transforms import is_readable
 from .cores import Cores
 from .members import compiled_train
@@ -89,6 +89,8 @@ def balance(
         for member in packed.members
     ):
         return list(cores)
+    if any(member.lossy and member.peak >= bound for member in packed.members):
+        return _Entries(cores).balanced(exponent, narrowest)  # no one gauge holds all the terms
     return list(Train(packed).shifted(exponent).cores)
 
 
@@ -100,6 +102,22 @@ def narrow(cores: Cores, dtype: torch.dtype) -> list[Tensor]:
         if sizes.max() < limits.max and sizes.min(where=sizes > 0, initial=1) > limits.tiny:
             return [core.to(dtype) for core in cores]
     return [core.to(dtype) for core in _Entries(cores).balanced(0, dtype)]
+
+
+def peak_near_one(cores: Sequence[Array]) -> tuple[list[Array], int]:
+    """Cores whose largest partial products are all near 1, and the exponent taken out.
+
+    A train's entries may be out of range where its norm is not. So this follows, for each bond
+    index, the partial point at which it is greatest.
+    """
+    rows, found, exponent = np.ones((1, 1)), [], 0
+    for core in cores:
+        matrix = core.reshape(len(core), -1)
+        shift = max(math.frexp((np.abs(rows) @ np.abs(matrix)).max())[1], -1000)
+        found.append(core * 2.0**-shift)
+        rows = (rows @ found[-1].reshape(matrix.shape)).reshape(-1, core.shape[2])
+        rows, exponent = rows[np.abs(rows).argmax(0)], exponent + shift
+    return found, exponent
 
 
 def exponent_range(dtype: torch.dtype) -> float:

@@ -76,3 +76,8 @@ def test_a_change_of_gauge_changes_no_array(name, single):
         states.append(trials.regauged(rng, state, 40 if single else 400))
     tol = 1e-4 if single or name == "narrow" else 1e-9
     assert_close(CALLS[name](*states), CALLS[name](*arrays), tol)
+
+
+def test_a_needle_and_its_background_are_read_where_their_norms_share_no_range():
+    x = qtt.Axis("x", 2**2400)
+    assert_close((qtt.State.full(x, 1.0) + qtt.State.delta(x, 5)).at([5, 6]), [2, 1])

@@ -20,10 +20,12 @@ from ...cross.grid import SiteIndexer
 from ...cross.sampling import draw
 from ...ir.masks import support, zero_padding
 from ...tt.budget import Truncation, known_error
+from ...tt.cores import Cores
 from ...tt.dense import contract
 from ...tt.error import worst
 from ...tt.permutation import permutation
 from ...tt.permute import permute
+from ...tt.scaling import peak_near_one
 from ...tt.site_order import from_sites
 from ...tt.train import Train
 from ..base import StateBase, batch_shape, check_values, members
@@ -118,6 +120,7 @@ class Search(StateBase):
         found = _extreme_points(self, axis, -1, "argmin")
         return found if batch_shape(self) else found[0]
 
+    @full_precision
     def sample(self, count: int, power: int = 1, generator: Any = None) -> Any:
         """Independent random points, with the entries as weights. These need not sum to one.
 
@@ -163,6 +166,7 @@ def _extreme_values(state: StateBase, axis: Any, sign: int, what: str) -> Tensor
     return found if batch_shape(state) else found[0]
 
 
+@full_precision
 def _extreme_points(state: StateBase, axis: Any, sign: int, what: str) -> list[Index]:
     check_values(state, what)
     if axis is not None:
@@ -173,8 +177,13 @@ def _extreme_points(state: StateBase, axis: Any, sign: int, what: str) -> list[I
         return [_extreme_point(one, sign, what) for one in members(state)]
 
 
+def _in_range(cores: Cores) -> list[Array]:
+    """On the host, and times a factor, which moves no extreme and changes no chance."""
+    return peak_near_one(to_host(cores))[0]
+
+
 def _extreme_point(state: StateBase, sign: int, what: str) -> Index:
-    layout, cores = state.layout, to_host(state.cores)
+    layout, cores = state.layout, _in_range(state.cores)
     if (size := math.prod(layout.shape)) <= min(_SMALL, settings.dense_limit):
         return _dense_peak(cores, layout, sign)
     tie, readable = Truncation.of(None, None, state.dtype).tol, min(_READABLE, settings.dense_limit)
@@ -209,7 +218,7 @@ def _reorder(cores: list[Array], layout: Layout, target: Layout, tol: float) -> 
     """The cores on `target`, unless that takes ranks too high to search."""
     move = permutation(layout.sites, target.sites, digit_bases(layout))
     moved = permute(Train(list(map(from_numpy, cores))), move, Truncation(tol, _MOVED_RANK))
-    return to_host(moved.cores) if worst(moved.error.total()) <= 10 * tol else None
+    return _in_range(moved.cores) if worst(moved.error.total()) <= 10 * tol else None
 
 
 def _dense_peak(cores: list[Array], layout: Layout, sign: int) -> Index:
@@ -230,7 +239,7 @@ def _as_generator(generator: Any) -> np.random.Generator:
 
 
 def _draw(state: StateBase, count: int, power: int, generator: np.random.Generator) -> Array:
-    cores = to_host(zero_padding(train_of(state), state.layout).plain())
+    cores = _in_range(zero_padding(train_of(state), state.layout).plain())
     if not all(core.any() for core in cores):
         raise InputError("sample: the state is zero, so no point has any weight")
     digits, negative = draw(cores, power, count, generator)

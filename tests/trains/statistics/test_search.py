@@ -116,3 +116,25 @@ def test_weights_that_are_no_weights():
     ]:
         with pytest.raises(qtt.QTTError, match=message):
             call()
+
+
+@pytest.mark.parametrize(
+    ("sites", "pair"),
+    [(2000, [0.4, 0.6]), (200, [1e-3, 2e-3]), (200, [1e3, 2e3]), (12, [1e-200, 2e-200])],
+)
+def test_entries_may_be_beyond_the_range(sites, pair):
+    s = qtt.State([np.reshape(pair, (1, 2, 1))] * sites, qtt.Axis("x", 2**sites))
+    assert s.argmax() == (2**sites - 1,) and s.argmin() == (0,)
+    for power in (1, 2):
+        ones = [int(i).bit_count() for (i,) in s.sample(4000 // sites, power, 0)]
+        chance = 1 / (1 + (pair[0] / pair[1]) ** power)
+        assert np.mean(ones) / sites == pytest.approx(chance, abs=0.03)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("call", [lambda s: s.sample(3), qtt.State.argmax, qtt.State.min, np.tanh])
+def test_cores_that_are_not_finite_are_refused(call, bad):
+    s = qtt.State.full(qtt.Axis("x", 2**20), 1.0).clone()
+    s.cores[3][0, 1, 0] = bad
+    with pytest.raises(qtt.QTTError, match="NaN or inf"):
+        call(s)
