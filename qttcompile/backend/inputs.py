@@ -31,12 +31,18 @@ def check_range(values: Tensor, sources: Iterable[Tensor], what: str) -> Tensor:
     if not values.is_cpu or is_finite(values.detach().sum()) or is_finite(values):
         return values
     if all(map(is_finite, sources)):
-        single = values.dtype.to_real() == torch.float32
-        warn_accuracy(
-            f"{what}: some values are too large for {values.dtype}, and came out as inf or NaN. "
-            f"{'Start from float64, or scale' if single else 'Scale'} the input down."
-        )
+        warn_range(what, values.dtype, large=True)
     return values
+
+
+def warn_range(what: str, dtype: torch.dtype, large: bool) -> None:
+    """Say that values have overflowed, or else underflowed."""
+    size, fate, way = ("large", "inf or NaN", "down") if large else ("small", "0 or nearly", "up")
+    cure = "Start from float64, or scale" if dtype.to_real() == torch.float32 else "Scale"
+    warn_accuracy(
+        f"{what}: some values are too {size} for {dtype}, and came out as {fate}. "
+        f"{cure} the input {way}."
+    )
 
 
 def as_tensor(value: Any, what: str, finite: bool = True) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..axes.axis import Axis
 from ..axes.layout import Layout, as_layout, axis_sizes
-from ..backend.inputs import check_dense, check_range
+from ..backend.inputs import check_dense
 from ..backend.precision import full_precision
 from ..common.arguments import sequence
 from ..common.errors import InputError, warn_accuracy
@@ -123,8 +123,9 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
             [2.0, 2.0, 2.0]
         """
         check_dense(math.prod(self.shape), "to_dense")
-        cores = cores_of(self)
-        return check_range(from_sites(contract(cores), self._layout), cores, "to_dense")
+        train = self._train.with_error()  # it keeps an exponent that plain cores may not hold
+        dense = from_sites(contract(cores_of(self)), self._layout)
+        return measure.check_read(dense, "to_dense", measure.norm, train)
 
     @full_precision
     def at(self, points: Any) -> Tensor:
@@ -167,7 +168,8 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
             >>> round(float(qtt.State.from_dense([3, 4]).norm()), 9)
             5.0
         """
-        return measure.norm(zero_padding(self._train, self._layout))
+        train = zero_padding(self._train, self._layout)
+        return measure.check_read(measure.norm(train), "norm", measure.norm, train)
 
     @full_precision
     def inner(self, other: State) -> Tensor:
@@ -188,7 +190,8 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
         """
         check_operands([self, other], "inner")
         first, second = promote([self, to_layout(other, self._layout, "inner")])
-        return measure.inner(zero_padding(train_of(first), self._layout), train_of(second))
+        pair = zero_padding(train_of(first), self._layout), train_of(second)
+        return measure.check_read(measure.inner(*pair), "inner", measure.inner, *pair)
 
     @full_precision
     def round(self, tol: float | None = None, max_rank: int | None = None) -> State:

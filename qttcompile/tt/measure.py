@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 
 from ..backend import native
-from ..backend.arrays import Array, from_numpy, norm_of, to_numpy
+from ..backend.arrays import Array, epsilon, from_numpy, norm_of, to_numpy
+from ..backend.inputs import check_range, warn_range
 from ..backend.precision import full_precision
 from ..backend.threads import one_host_thread
+from ..backend.transforms import is_readable
 from .cores import Cores
 from .error import Errors
 from .members import compiled_number
-from .scaling import balance, extract_exponent, gauge, ldexp
+from .scaling import balance, exponent_range, extract_exponent, gauge, ldexp, peak_near_one
 from .sweep import orthogonalize
 from .train import Packed, Train
 
@@ -145,3 +147,44 @@ def rough_log_norm(train: Train) -> Errors:
             return found / 2
         value, exponent = _overlap(train, train)
     return to_numpy((value.abs().log2() + exponent) / 2).astype(np.float64)
+
+
+def check_read(
+    values: Tensor, what: str, read: Callable[..., Tensor], *trains: Train, exponent: int = 0
+) -> Tensor:
+    """`values`, which are `2**exponent * read(*trains)`, after a warning if they left the range.
+
+    They have underflowed if even the trains' largest entries do, and they are not zero beside
+    those. Only the CPU is read, so that nothing waits.
+    """
+    if is_readable(values) and values.numel():
+        batched, least = any(train.batch for train in trains), torch.finfo(values.dtype).tiny
+        added = (values.detach().sum() if values.ndim else values).item()
+        if not batched and least * values.numel() <= math.hypot(added.real, added.imag) < math.inf:
+            return values
+        sizes = np.abs(to_numpy(values)).reshape(len(values) if batched else 1, -1).max(1).tolist()
+        if any(
+            size < least and _underflows(read, trains, member, exponent)
+            for member, size in enumerate(sizes)
+        ):
+            warn_range(what, values.dtype, large=False)
+        if all(map(math.isfinite, sizes)):
+            return values
+    return check_range(values, (core for train in trains for core in train.plain()), what)
+
+
+@torch.no_grad()
+def _underflows(
+    read: Callable[..., Tensor], trains: Sequence[Train], member: int, exponent: float
+) -> bool:
+    units, dtype = [], trains[0].dtype
+    for unit in (gauge(Train([c.detach() for c in t.plain()]) if t.tracked else t) for t in trains):
+        shifts = to_numpy(unit.exponent).ravel()
+        arrays = [to_numpy(core).reshape(-1, *core.shape[-3:]) for core in unit.cores]
+        cores, shift = peak_near_one([array[member % len(array)] for array in arrays])
+        units.append(cores)
+        exponent += shift + float(shifts[member % len(shifts)])
+    if exponent > -exponent_range(dtype):
+        return False
+    found = read(*[Train(list(map(from_numpy, cores))) for cores in units])
+    return bool(found.abs().max() > epsilon(dtype))

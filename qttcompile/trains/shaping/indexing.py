@@ -1,6 +1,8 @@
 """`state[key]`, `state[key] = value` and `state.at(points)`."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -12,11 +14,11 @@ from ...axes.layout import Layout, named_axes
 from ...axes.points import as_points, site_values
 from ...axes.window import Window, check_filled, expand_key, window
 from ...backend.arrays import Array, common_dtype, from_numpy, to_device, to_numpy, with_complex
-from ...backend.inputs import as_tensor, check_dense, check_range
+from ...backend.inputs import as_tensor, check_dense
 from ...common.errors import IndexingError, LayoutError
 from ...tt.algebra import stack_cores
 from ...tt.cores import Cores
-from ...tt.measure import entries
+from ...tt.measure import check_read, entries
 from ...tt.train import Train
 from ..arithmetic.scalars import with_number
 from .broadcast import array_axes, broadcast_cores, match_axes
@@ -35,7 +37,12 @@ class Value(NamedTuple):
 def values_at(cores: Cores, layout: Layout, points: Any, what: str) -> Tensor:
     """The values at the caller's `points`."""
     columns = as_points(points, layout, what)
-    count = len(columns[0]) if columns else len(points)
+    read = partial(_read, layout, columns, len(columns[0]) if columns else len(points))
+    return check_read(read(train := Train(cores)), what, read, train)
+
+
+def _read(layout: Layout, columns: Sequence[Array], count: int, train: Train) -> Tensor:
+    cores = train.plain()
     step = max(_CHUNK // max(core[..., 0, :].numel() for core in cores), 64)
     found = cores[0].new_empty(*cores[0].shape[:-3], count)
     for start in range(0, count, step):
@@ -45,7 +52,7 @@ def values_at(cores: Cores, layout: Layout, points: Any, what: str) -> Tensor:
         found[..., start : start + step] = entries(
             cores, [from_numpy(v).to(found.device) for v in part]
         )
-    return check_range(found, cores, what)
+    return found
 
 
 def is_index_array(value: Any) -> bool:

@@ -76,7 +76,8 @@ class Reductions(StateBase):
 def _reduce(state: S, axis: Any, what: str) -> S | Tensor:
     layout, train = state.layout, train_of(state)
     if axis is None and what == "sum":
-        return measure.total(zero_padding(train, layout))
+        train = zero_padding(train, layout)
+        return measure.check_read(measure.total(train), what, measure.total, train)
     chosen = list(named_axes(layout)) if axis is None else find_axes(state, axis, what)
     names = [name for name in chosen if name]
     count = math.prod(axis_sizes(layout)[name] for name in names)
@@ -84,7 +85,14 @@ def _reduce(state: S, axis: Any, what: str) -> S | Tensor:
     train, layout = sum_axes(train, layout, names, count if what == "mean" else 1)
     if None in chosen:
         train = direct_sum([Train(member) for member in zip(*train.cores)])
-    return derive(state, train, layout) if layout.axes else train.cores[0][..., 0, 0, 0]
+    if layout.axes:
+        return derive(state, train, layout)
+    whole = zero_padding(train_of(state), state.layout)
+    if None in chosen:
+        whole = direct_sum([Train(member) for member in zip(*whole.plain())])
+    exponent = -count.bit_length() if what == "mean" else 0
+    value = train.cores[0][..., 0, 0, 0]
+    return measure.check_read(value, what, measure.total, whole, exponent=exponent)
 
 
 def sum_axes(
