@@ -27,6 +27,7 @@ from ..tt.cores import Cores
 from ..tt.operators import drop_empty_sites
 
 HIDDEN = "\0"  # in the names of outputs and taps, so that they cannot clash with the user's
+_COPIES = 12  # times its largest core, the most memory that compiling an operator takes
 
 
 class Slot(NamedTuple):
@@ -101,11 +102,11 @@ def _site(core: Array, bases: tuple[int, ...], *legs: tuple[int, ...]) -> Sparse
     """`core` on a site; `legs` number its own digits, then the output's, input's and taps'."""
     read, out, into, taps = legs
     rows, columns = (math.prod([bases[k] for k in leg]) for leg in (out, into))
+    total, copies = math.prod(bases), _COPIES if out and into else 1
+    size = 8 * copies * len(core) * max(total, rows * columns) * core.shape[2]
+    check_limit("memory_limit", size, "a site's operator needs {} bytes", SITE_ADVICE)
     if not taps and len(read) == len(out) + len(into):
         return SparseCore(from_numpy(core), None, None, (rows, columns))
-    total = math.prod(bases)
-    size = 8 * len(core) * max(total, rows * columns) * core.shape[2]
-    check_limit("memory_limit", size, "a site's operator needs {} bytes", SITE_ADVICE)
     source = _indices if total <= 4096 else _indices.__wrapped__
     picks, places, weights = source(bases, read, out + into, taps)
     if taps:

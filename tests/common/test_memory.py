@@ -20,3 +20,10 @@ def test_a_containers_limit_counts(tmp_path, group, files, limit):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert usable_memory(tmp_path) == (limit or physical)
+
+
+def test_the_processs_own_limit_counts(tmp_path, monkeypatch):
+    resource = pytest.importorskip("resource")
+    limits = {resource.RLIMIT_AS: (10**6, 10**7), resource.RLIMIT_DATA: (-1, -1)}
+    monkeypatch.setattr(resource, "getrlimit", limits.get)
+    assert usable_memory(tmp_path) == 10**6

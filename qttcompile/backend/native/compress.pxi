@@ -87,7 +87,7 @@ def deparallelise(const scalar[:, ::1] matrix not None, double tol):
     cdef int* group = <int*>work.get(ORDER, 3 * <size_t>n * sizeof(int))  # of each column, or -1
     cdef int* first = group + n  # of each group
     cdef int* largest = first + n  # it stands for its group, so that no factor overflows
-    cdef int i, j, k = 0, count = 0
+    cdef int i, j, k = 0, count = 0, head = 0
     cdef double top, value
     for j in range(n):
         top, group[j] = 0, -1
@@ -96,13 +96,15 @@ def deparallelise(const scalar[:, ::1] matrix not None, double tol):
             if not isfinite(value):
                 not_finite()
             if value > top:
-                top, heads[j] = value, matrix[i, j]
+                top, heads[j], head = value, matrix[i, j], i
         if not top:
             continue
         for i in range(m):
             shapes[j * m + i] = quotient(<scalar>matrix[i, j], heads[j])
         for k in range(count + 1):
             i = 0
+            if k < count and shapes[first[k] * m + head] == 0:  # spares sparse columns a long scan
+                continue
             while k < count and i < m and (
                     absolute(shapes[j * m + i] - shapes[first[k] * m + i]) <= tol * absolute(shapes[j * m + i])):
                 i += 1

@@ -13,7 +13,7 @@ from ...backend.inputs import check_device
 from ...backend.precision import full_precision
 from ...common.arguments import sequence
 from ...common.errors import InputError, LayoutError, LimitError
-from ...common.settings import settings
+from ...common.settings import check_limit, settings
 from ...ir.relation import old_and_new, on_axis, plain
 from ...ir.steps.base import run_exactly
 from ...tt.algebra import direct_sum
@@ -24,6 +24,7 @@ from ..wrapper import inherit, train_of
 from .align import promote, to_layout
 
 _WHAT = "concatenate"
+_COPIES = 5  # of the sum, while it is compressed
 
 
 @full_precision
@@ -70,9 +71,20 @@ def concatenate(states: Iterable[S], axis: Any = 0) -> S:
     host = parts[longest].layout
     layout = make_layout([named_axes(host)[n] for n in named_axes(given[0].layout)], host.sites)
     parts = [to_layout(part, layout, _WHAT) for part in parts]
-    # Without elimination each part stays exactly zero where the others are.
-    cores = compress_exact(direct_sum([train_of(part) for part in parts]).cores, math.inf)
+    cores = _join([train_of(part) for part in parts]).cores
     return inherit(derive(parts[0], Train(cores)), *parts)
+
+
+def _join(parts: list[Train]) -> Train:
+    """The sum, by halves, so that no rank on the way is much above the result's."""
+    if len(parts) > 2:
+        parts = [_join(parts[: len(parts) // 2]), _join(parts[len(parts) // 2 :])]
+    bonds = [1, *map(sum, zip(*[part.ranks for part in parts])), 1]
+    entries = math.prod(parts[0].batch) * sum(map(math.prod, zip(bonds, parts[0].dims, bonds[1:])))
+    size = _COPIES * entries * parts[0].dtype.itemsize
+    check_limit("memory_limit", size, _WHAT + " needs {} bytes", "Join fewer parts, and round them")
+    # Without elimination each part stays exactly zero where the others are.
+    return Train(compress_exact(direct_sum(parts).cores, math.inf))
 
 
 def _embed(state: S, axis: Axis, start: int) -> S:

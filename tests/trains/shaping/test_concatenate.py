@@ -33,3 +33,11 @@ def test_gradients():
 def test_other_sizes_must_match():
     with pytest.raises(qtt.LayoutError, match="same sizes"):
         qtt.concatenate([qtt.State.from_dense(np.eye(2)), qtt.State.from_dense(np.eye(3))])
+
+
+def test_memory_follows_the_results_rank(monkeypatch):
+    wave = qtt.State.sin(qtt.Axis("x", 256), 0.3)
+    monkeypatch.setattr(qtt.settings, "memory_limit", 2**17)  # all of them side by side take more
+    assert_close(qtt.concatenate([wave] * 100), np.tile(np.sin(0.3 * np.arange(256)), 100))
+    with pytest.raises(qtt.LimitError, match="concatenate needs"):
+        qtt.concatenate([qtt.State.sin(qtt.Axis("x", 256), k + 1) for k in range(100)])
