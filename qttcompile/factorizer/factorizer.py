@@ -25,8 +25,8 @@ from .reach import letters
 Sites = Sequence[Sequence[Digit]]
 SLACK = 16  # states may exceed the rank limit by this factor, since the backward pass merges some
 # Rank limits that are first tested on a submatrix. Lower ones gain nothing; higher are too large.
-_SUBMATRIX_LIMITS = range(128, 4097)
-_LOOKAHEAD = 3  # this many sites later, the rank has mostly caught up with the number of states
+SUBMATRIX_LIMITS = range(128, 4097)
+LOOKAHEAD = 3  # this many sites later, the rank has mostly caught up with the number of states
 
 
 class Sparse(NamedTuple):
@@ -64,7 +64,7 @@ def _forward(
     spelled = [letters(site, bound.bases) for site in sites]
     automaton = Automaton(bound, [[letter for word in spelled for letter in word]])
     layer, shapes, read = automaton.start, automaton.shapes[0], 0
-    tables, dims, tested = [], [], limit not in _SUBMATRIX_LIMITS
+    tables, dims, tested = [], [], limit not in SUBMATRIX_LIMITS
     for bond, word in enumerate(spelled):
         table: Moves = []
         dim, first, end = 1, read, read + len(word)
@@ -89,7 +89,7 @@ def _forward(
 
 def _proven_overflow(bound: Bound, sites: Sites, crowded: int, limit: int) -> Overflow | None:
     """Look a little past the first bond with too many states, and in the middle of the train."""
-    for bond in dict.fromkeys([min(crowded + _LOOKAHEAD, len(sites) - 2), len(sites) // 2 - 1]):
+    for bond in dict.fromkeys([min(crowded + LOOKAHEAD, len(sites) - 2), len(sites) // 2 - 1]):
         left, right = (
             [d for s in part for d in s] for part in (sites[: bond + 1], sites[bond + 1 :])
         )

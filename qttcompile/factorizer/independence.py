@@ -14,13 +14,13 @@ def _digits(total: DigitSum) -> list[Digit]:
     return [digit for digit, _ in total.digits] + nested
 
 
-def _operands(formula: Formula, connective: str) -> list[Formula]:
+def operands_of(formula: Formula, connective: str) -> list[Formula]:
     """What `formula` joins by `connective`, through any brackets and negations."""
     if isinstance(formula, tuple):
         if formula[0] == connective:
-            return [leaf for operand in formula[1:] for leaf in _operands(operand, connective)]
+            return [leaf for operand in formula[1:] for leaf in operands_of(operand, connective)]
         if formula[0] == "~":
-            return list(map(negate, _operands(formula[1], "|" if connective == "&" else "&")))
+            return list(map(negate, operands_of(formula[1], "|" if connective == "&" else "&")))
     return [formula]
 
 
@@ -30,7 +30,7 @@ def independent(bound: Bound, chains: Chains) -> tuple[str, list[tuple[Bound, Ch
     reads = [a.digits if isinstance(a, Table) else _digits(a.total) for a in bound.atoms]
     for connective in ("&", "|"):
         parts: list[tuple[set[int], list[Formula]]] = [({c}, []) for c in range(len(chains))]
-        for operand in _operands(bound.formula, connective):
+        for operand in operands_of(bound.formula, connective):
             if own := {chain_of[digit] for a in atoms_of(operand) for digit in reads[a]}:
                 met = [part for part in parts if part[0] & own]
                 merged = own.union(*[part[0] for part in met])

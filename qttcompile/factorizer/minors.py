@@ -12,9 +12,12 @@ from scipy.linalg.lapack import dpstrf
 
 from ..axes.axis import Digit
 from .formula import Bound, Comparison, DigitSum, Formula, atoms_of
+from .independence import operands_of
 
 Integers = NDArray[np.int64]
+Points = dict[Digit, Integers]
 _DRAWS = 4  # points drawn for each row wanted, so that few distinct rows are missed
+_PAIRED_DRAWS, _MOST_DIGITS = 64, 2**24  # where few find a partner, and as memory allows
 _LARGEST = 2**20  # the largest base, modulus or factor for which sums of products fit int64
 _PIVOT_TOL = 1e-9  # relative to the Gram matrix's largest entry, and far above rounding error
 
@@ -26,9 +29,7 @@ def _sums(total: DigitSum, modulus: int) -> Iterator[tuple[DigitSum, int]]:
         yield from _sums(inner, own)
 
 
-def _halves(
-    total: DigitSum, modulus: int, sides: Sequence[dict[Digit, Integers]], count: int
-) -> list[Integers]:
+def _halves(total: DigitSum, modulus: int, sides: Sequence[Points], count: int) -> list[Integers]:
     """What each row and each column adds to `total`, as small numbers with the same effect."""
     terms = [(digit, c % modulus if modulus else c) for digit, c in total.digits]
     small = abs(total.constant) + sum(abs(c) for _, c in terms) < 2**40  # digits are below 2**20
@@ -48,6 +49,28 @@ def _halves(
     return [places[:count], -places[count:]]
 
 
+def _hashed(parts: Sequence[Integers]) -> Integers:
+    """One number for each point. A collision only costs the submatrix a useful line."""
+    return functools.reduce(lambda found, part: found * 0x5851F42D4C957F2D + part, parts)
+
+
+def _solving(
+    sides: Sequence[Points], equations: Sequence[tuple[DigitSum, int]], count: int, most: int
+) -> tuple[list[Points], int]:
+    """Up to `most` rows, each with a column that solves the congruences, in many different ways."""
+    halves = [(*_halves(total, modulus, sides, count), modulus) for total, modulus in equations]
+    given, wanted = [h[0] for h in halves], [-right % m for _, right, m in halves]
+    orders, labels = [], []
+    for keys in (_hashed(given), _hashed(wanted)):
+        orders.append(np.argsort(keys, kind="stable"))
+        keys = keys[orders[-1]]
+        repeats = np.arange(count) - np.searchsorted(keys, keys)
+        labels.append((repeats << 40) + keys % (2**40 - 87))
+    _, a, b = np.intersect1d(labels[0], labels[1], return_indices=True)  # repeats come last
+    kept = orders[0][a[:most]], orders[1][b[:most]]
+    return [{d: v[k] for d, v in side.items()} for side, k in zip(sides, kept)], len(kept[0])
+
+
 def rank_at_least(bound: Bound, left: Sequence[Digit], right: Sequence[Digit], size: int) -> int:
     """A lower bound on the rank between two sets of digits, from `size` rows and columns."""
     listed = list(bound.atoms)
@@ -57,34 +80,47 @@ def rank_at_least(bound: Bound, left: Sequence[Digit], right: Sequence[Digit], s
     large = max([*factors, *[m for _, m in sums], *bound.bases.values()]) > _LARGEST
     if large or not atoms or len(atoms) < len(atoms_of(bound.formula)):
         return 0
-    generator, count = np.random.default_rng(0), _DRAWS * size
+    required = [atoms[f] for f in operands_of(bound.formula, "&") if not isinstance(f, tuple)]
+    keys = [
+        (t, modulus)
+        for t, equality, modulus in required
+        if equality and modulus and not t.remainders
+    ]
+    spare = min(_PAIRED_DRAWS * size, _MOST_DIGITS // len(bound.bases)) if keys else 0
+    generator, count = np.random.default_rng(0), max(_DRAWS * size, spare)
     sides = [{d: generator.integers(bound.bases[d], size=count) for d in s} for s in (left, right)]
+    if keys:  # congruences leave a random submatrix nearly empty
+        sides, count = _solving(sides, keys, count, _DRAWS * size)
+        if not count:
+            return 0
     halves = {each: _halves(*each, sides, count) for each in sums}
     if any(part.dtype == object for parts in halves.values() for part in parts):
         return 0
-    rows, columns = (
-        np.sort(np.unique(np.stack(parts, 1), axis=0, return_index=True)[1])[:size]
-        for parts in zip(*halves.values())
-    )
 
-    def value(total: DigitSum, modulus: int) -> Integers:
+    def value(total: DigitSum, modulus: int, at: Sequence[Integers]) -> Integers:
         first, second = halves[total, modulus]
-        found = np.add.outer(first[rows], second[columns])
+        found = first[at[0]] + second[at[1]]
         for c, inner, own in total.remainders:
-            found += c * value(inner, own)
+            found += c * value(inner, own, at)
         return np.remainder(found, modulus, out=found) if modulus else found
 
-    def holds(formula: Formula) -> NDArray[np.bool_]:
+    def holds(formula: Formula, at: Sequence[Integers]) -> NDArray[np.bool_]:
         if not isinstance(formula, tuple):
             total, equality, modulus = atoms[formula]
-            return np.asarray(
-                value(total, modulus) == 0 if equality else value(total, modulus) <= 0
-            )
+            found = value(total, modulus, at)
+            return np.asarray(found == 0 if equality else found <= 0)
         if formula[0] == "~":
-            return ~holds(formula[1])
+            return ~holds(formula[1], at)
         connective = np.logical_and if formula[0] == "&" else np.logical_or
-        return functools.reduce(connective, map(holds, formula[1:]))
+        return functools.reduce(connective, (holds(part, at) for part in formula[1:]))
 
-    matrix = holds(bound.formula).astype(np.float32)  # which counts exactly up to 2**24
+    # Lines that are known to hold a one come first, and alike ones only once.
+    order = np.argsort(~holds(bound.formula, [np.arange(count)] * 2), kind="stable")
+    rows, columns = (
+        order[np.sort(np.unique(_hashed(parts)[order], return_index=True)[1])[:size]]
+        for parts in zip(*halves.values())
+    )
+    ones = holds(bound.formula, [rows[:, None], columns])
+    matrix = ones[ones.any(1)].astype(np.float32)  # which counts exactly up to 2**24
     gram = (matrix @ matrix.T).astype(np.float64)
     return int(dpstrf(gram.T, _PIVOT_TOL * gram.max(), overwrite_a=True)[2]) if gram.any() else 0

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .automaton import Automaton, Layer
-from .factorizer import Overflow, dense_cores, sparse_cores
+from .factorizer import LOOKAHEAD, SUBMATRIX_LIMITS, Overflow, dense_cores, sparse_cores
 from .formula import Bound
 from .independence import Chains, Group, independent
+from .minors import rank_at_least
 from .reach import Cut, letters
 
 Path = tuple[tuple[int, ...], ...]  # for each site, the chains that give it their next group
@@ -27,7 +28,7 @@ class _Lattice:
     """The ranks at the cuts through some chains."""
 
     def __init__(self, bound: Bound, chains: Chains, limit: int) -> None:
-        self.chains, self.limit = chains, limit
+        self.bound, self.chains, self.limit = bound, chains, limit
         self.sizes = [[math.prod(bound.bases[d] for d in group) for group in c] for c in chains]
         self.origin, self.end = (0,) * len(chains), tuple(map(len, chains))
         self.ranks: dict[Cut, float] = {}
@@ -79,6 +80,13 @@ class _Lattice:
         unfolding = table.reshape(shape).transpose(order).reshape(math.prod(shape[::2]), -1)
         return int(np.linalg.matrix_rank(unfolding))
 
+    def overflows(self, cut: Cut) -> bool:
+        """Whether a submatrix proves the rank at `cut` to be past the limit."""
+        left = [d for chain, p in zip(self.chains, cut) for group in chain[:p] for d in group]
+        right = [d for chain, p in zip(self.chains, cut) for group in chain[p:] for d in group]
+        tried = self.limit in SUBMATRIX_LIMITS
+        return tried and rank_at_least(self.bound, left, right, 2 * self.limit) > self.limit
+
     def size(self, cut: Cut, taken: Iterable[int]) -> int:
         """The number of values on the site that takes these chains' next groups."""
         return math.prod([self.sizes[c][cut[c]] for c in taken])
@@ -104,7 +112,7 @@ def _next(cut: Cut, chain: int) -> Cut:
 
 def _greedy(lattice: _Lattice) -> Path | None:
     """The paper's rule: of the ways to take one or more next digits, the one of least rank."""
-    cut, path = lattice.origin, []
+    cut, path, crowded = lattice.origin, [], 0
     while cut != lattice.end:
         best, least = None, float(_STATE_SLACK * lattice.limit)
         for taken in lattice.choices(cut, every=True):
@@ -117,6 +125,9 @@ def _greedy(lattice: _Lattice) -> Path | None:
             return None
         cut = best[0]
         path.append(best[1])
+        crowded += least > lattice.limit
+        if crowded == LOOKAHEAD and least > lattice.limit and lattice.overflows(cut):
+            return None
     return tuple(path)
 
 

@@ -40,3 +40,9 @@ def test_several_moduli_are_refused_before_any_elimination(monkeypatch):
     predicate = ((i + 13 * j) % 11 != 2) | ((5 * i + 12 * j) % 101 == i % 5)
     with pytest.raises(qtt.LimitError, match="past the limit"):
         qtt.factorize(predicate, qtt.Layout.serial(qtt.Axis("i", 2**20), qtt.Axis("j", 2**20)))
+
+
+def test_it_finds_the_rank_where_few_points_solve_the_congruences():
+    layout = qtt.Layout.interleaved(qtt.Axis("i", 2**30), qtt.Axis("j", 2**30))
+    predicate = ((i + j) % 97 == 1) & ((i + 3 * j) % 101 == 2) & (i < j)
+    assert lower_bound(predicate, layout, 29, 256) > 200
