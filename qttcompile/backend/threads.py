@@ -4,10 +4,11 @@ Each BLAS has its own pool of threads. When calls alternate, the idle pool spins
 one, and on a busy machine each small call waits for a thread that is not running.
 """
 
+import functools
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -16,30 +17,43 @@ B = TypeVar("B")
 _CHUNKS = 16  # for each thread: enough to end together, and to stop soon after Ctrl-C
 
 
+@functools.cache
+def _pools() -> list[tuple[Callable[[], int], Callable[[int], None]]]:
+    """Each OpenBLAS's own functions that get and set its threads. Finding them takes milliseconds.
+
+    threadpoolctl's setter would make the first thread that calls it the only one that may. A build
+    on OpenMP is left alone, since its pool and its setting are torch's too.
+    """
+    return [
+        (getattr(pool.dynlib, name), getattr(pool.dynlib, name.replace("_get_", "_set_")))
+        for pool in ThreadpoolController().select(internal_api="openblas").lib_controllers
+        if pool.threading_layer != "openmp"
+        for name in [name for name in pool.check_symbols if hasattr(pool.dynlib, name)][:1]
+    ]
+
+
 class _OneThread:
     """Counts its users, so that calls may nest and overlap."""
 
     def __init__(self) -> None:
         self.lock, self.users = threading.Lock(), 0
-        self.pools: list[Any] | None = None  # found on first use, which takes milliseconds
-        self.before: list[tuple[Any, int]] = []
+        self.before: list[tuple[Callable[[], int], Callable[[int], None], int]] = []
 
     def __enter__(self) -> None:
         with self.lock:
-            if self.pools is None:
-                self.pools = ThreadpoolController().select(internal_api="openblas").lib_controllers
             if not self.users:
-                self.before = [(pool, n) for pool in self.pools if (n := pool.num_threads) != 1]
-                for pool, _ in self.before:
-                    pool.set_num_threads(1)
+                self.before = [(get, put, n) for get, put in _pools() if (n := get()) != 1]
+                for _, put, _ in self.before:
+                    put(1)
             self.users += 1
 
     def __exit__(self, *error: object) -> None:
         with self.lock:
             self.users -= 1
             if not self.users:
-                for pool, count in self.before:
-                    pool.set_num_threads(count)
+                for get, put, count in self.before:
+                    if get() == 1:  # or else someone has set it since
+                        put(count)
 
 
 one_host_thread = _OneThread()
