@@ -1,11 +1,16 @@
 """SeeMPS and torchTT, whose cores are shaped as ours are."""
 
+import math
 from typing import Any
 
 from ..common.errors import InputTypeError
 from ..common.extras import optional
 from ..trains.mpo import MPO
-from ..trains.state import State
+from ..trains.state import State, make_state
+from ..trains.wrapper import train_of
+from ..tt.error import Error
+from ..tt.measure import log_norm
+from ..tt.train import Train
 from .exchange import Where, export_arrays, export_cores, import_cores
 
 
@@ -43,7 +48,8 @@ def from_seemps(obj: Any, layout: Where = None) -> Any:
         layout: As for `from_quimb`.
 
     Returns:
-        A `State` or an `MPO` on `layout`.
+        A `State` or an `MPO` on `layout`. A state keeps `obj.error()` as its `error`, divided by
+        its norm if that is below 1.
 
     Raises:
         QTTError: If `obj` is of another type, or its sites do not fit `layout`.
@@ -60,7 +66,13 @@ def from_seemps(obj: Any, layout: Where = None) -> Any:
             f"from_seemps: expected a SeeMPS MPS or MPO, got {type(obj).__name__}."
             + " Make one train of it with .join()." * lazy
         )
-    return import_cores(obj, isinstance(obj, operators.MPO), layout, "from_seemps")
+    found = import_cores(obj, isinstance(obj, operators.MPO), layout, "from_seemps")
+    if isinstance(found, State) and (bound := float(obj.error())) > 0:
+        # SeeMPS adds up absolute errors and, in `simplify`, relative ones. So take the worse.
+        train = train_of(found)
+        share = 2.0 ** min(math.log2(bound) - min(float(log_norm(train)), 0.0), 0.0)
+        return make_state(Train(train.form, Error(share)), found.layout)
+    return found
 
 
 def to_torchtt(obj: State | MPO) -> Any:

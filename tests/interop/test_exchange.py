@@ -242,6 +242,17 @@ def test_seemps_types(rng):
     same(interop.from_seemps((train + train).join()).to_dense(), 2 * array)
 
 
+@pytest.mark.parametrize("scale", [1e-3, 1, 30])
+@pytest.mark.parametrize("cut", [seemps.state.CanonicalMPS, seemps.state.simplify])
+def test_a_state_that_seemps_has_truncated_keeps_its_error(rng, cut, scale):
+    array = scale * (1 + 0.01 * rng.normal(size=256)) / 16
+    strategy = seemps.state.DEFAULT_STRATEGY.replace(max_bond_dimension=2, normalize=False)
+    train = cut(seemps.state.MPS.from_vector(array, [2] * 8, normalize=False), strategy=strategy)
+    state = interop.from_seemps(train)
+    true = np.linalg.norm(state.to_dense().numpy() - array) / np.linalg.norm(array)
+    assert 0.99 * true <= state.error <= 3 * true * max(scale, 1 / scale)
+
+
 @pytest.mark.parametrize("name", ["long", "single", "scrambled"])
 def test_trainsum(name):
     with h5py.File(TRAINS) as file:
