@@ -22,7 +22,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    qtt.settings.native = not config.getoption("--torch-engine", False)
+    qtt.settings.native = not (native.MISSING or config.getoption("--torch-engine", False))
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from ..common.errors import warn_accuracy
 from ..common.settings import settings
 from . import native
 
@@ -19,6 +20,7 @@ NUMPY_DTYPES: dict[torch.dtype, np.dtype[Any]] = {
     torch.complex128: np.dtype("complex128"),
 }
 _PLAIN = {Tensor, torch.nn.Parameter, type(None)}
+_noted = False
 
 
 def is_native() -> bool:
@@ -30,6 +32,19 @@ def is_native() -> bool:
         and getattr(forward_ad, "_current_level", -1) < 0
         and not torch.jit.is_tracing()  # type: ignore[attr-defined, no-untyped-call]
     )
+
+
+def note_missing(device: torch.device) -> None:
+    """Say once that torch does the extension's work, since pip hides a failed build."""
+    global _noted
+    if native.MISSING and settings.native and not _noted and device.type == "cpu":
+        _noted = True
+        warn_accuracy(
+            f"qttcompile's compiled sweeps are missing ({native.MISSING}), so work on the CPU is "
+            "many times slower. Install a C compiler, then qttcompile again, with pip -v to see "
+            "why a build fails. To do without them, set qtt.settings.native = False.",
+            UserWarning,
+        )
 
 
 def host_arrays(tensors: Sequence[Tensor | None]) -> list[NDArray[Any] | Any] | None:

@@ -4,7 +4,7 @@ from importlib.util import find_spec
 
 try:
     from . import sweeps
-except ImportError as error:
+except Exception as error:  # a SciPy with other integers gives TypeError, and NumPy ValueError
     MISSING = str(error) if find_spec(f"{__name__}.sweeps") else "no extension was installed"
 else:
     MISSING = ""

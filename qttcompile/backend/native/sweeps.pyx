@@ -1,4 +1,5 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, auto_pickle=False
+# cython: freethreading_compatible=True
 """Whole sweeps over a train in one call, on SciPy's BLAS and LAPACK and without the GIL.
 
 Matrices are row-major unless a comment says otherwise. All rescaling is by powers of two. Bad

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...backend import native
 from ...backend.arrays import epsilon
-from ...backend.engine import NUMPY_DTYPES, host_arrays, is_native
+from ...backend.engine import NUMPY_DTYPES, host_arrays, is_native, note_missing
 from ..cores import OperatorCores
 from ..error import CANCELLED, Error, cancellation_error
 from ..members import each_member
@@ -30,6 +30,7 @@ def compiled_apply(
 ) -> Train | None:
     """`2**exponent * operator @ train`."""
     if not is_native():
+        note_missing(train.device)
         return None
     kept, key = getattr(operator, "compiled", {}), (train.dtype, entry_error, exponent)
     if (compiled := kept.get(key)) is None:
