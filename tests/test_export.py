@@ -43,7 +43,7 @@ def export(module, example, options=FIXED):
         mock.patch.object(logging.getLogger("torch.__trace"), "handlers", []),
         mock.patch("torch.fx.config.do_not_emit_stack_traces", True, create=True),
     ):
-        return torch.export.export(module, (example,), options)
+        return torch.export.export(module, (example,), options, strict=False)
 
 
 @pytest.mark.parametrize("maker", EVERY_MAKER, ids=lambda maker: maker.__name__)
@@ -168,5 +168,7 @@ def test_a_steeply_graded_complex_state():
     packet = np.exp(-30_000 * (t - 0.3) ** 2 + 50j * t)
     state = qtt.State.from_dense(packet).to(torch.float32)
     options = {"tol": 0, "max_rank": 8}
-    exported = torch.export.export(qtt.compile(qtt.Shift("x", 77), state.layout), (state,), options)
+    exported = torch.export.export(
+        qtt.compile(qtt.Shift("x", 77), state.layout), (state,), options, strict=False
+    )
     assert_close(exported.module()(state, **options), np.roll(packet, 77), 1e-4)

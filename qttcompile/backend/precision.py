@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 import torch
 import torch.utils._pytree as pytree
 from torch import Tensor
@@ -90,7 +91,10 @@ def _uncompiled(function: Callable[..., Any]) -> Any:
 
 
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
-    """`function` and its gradient without TF32, and the function without `torch.autocast`."""
+    """`function` and its gradient without TF32, and the function without `torch.autocast`.
+
+    Terms that underflow are negligible here, whatever `np.seterr` says of them.
+    """
 
     @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -101,6 +105,9 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
             if torch.is_autocast_enabled(device):
                 with torch.autocast(device, enabled=False):
                     return run(*args, **kwargs)
+        if np.geterr()["under"] != "ignore":
+            with np.errstate(under="ignore"):
+                return run(*args, **kwargs)
         if not (_is_reduced() or _full_products.users):
             return function(*args, **kwargs)
         start = torch._C._autograd._get_sequence_nr()

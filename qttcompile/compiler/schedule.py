@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
 from ..axes.axis import Axis
@@ -57,7 +58,7 @@ class Schedule:
 @contextmanager
 def compiling() -> Iterator[None]:
     """One thread and no autograd. What is compiled under inference mode can still be trained."""
-    with torch.inference_mode(False), torch.no_grad(), one_host_thread:
+    with torch.inference_mode(False), torch.no_grad(), one_host_thread, np.errstate(under="ignore"):
         yield
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..axes.layout import Layout, axis_sizes, site_dims
 from ..axes.record import layout_from, layout_record
 from ..backend.arrays import from_numpy, to_device, to_numpy
-from ..backend.precision import probe_conversion
+from ..backend.precision import full_precision, probe_conversion
 from ..backend.threads import one_host_thread
 from ..backend.transforms import has_values
 from ..common.errors import InputError, LayoutError
@@ -319,6 +319,7 @@ def restore_program(plan: Record, tensors: Mapping[str, Tensor], device: torch.d
     return program
 
 
+@full_precision  # so that torch.compile does not trace it
 def executable_of(program: Program) -> Executable:
     """The program's steps, which are decoded again only when one of its tensors is replaced."""
     ids = [*map(id, program._buffers.values()), *map(id, program._parameters.values())]

@@ -155,3 +155,24 @@ def test_every_gate_on_a_device_without_float64(rng, maker):
         assert_close(result.to("cpu", torch.float64), meaning(a), 1e-4)
         back = program.to("cpu", torch.float64)
         assert_close(back(a, 1e-4), meaning(a), 1e-4)
+
+
+LINE = qtt.Axis("x", 2**20)
+UNDERFLOWING = {
+    "exp": lambda: qtt.State.exp(LINE, -1.0),
+    "filter": lambda: qtt.Filter("x", [1], [1, -0.5])(qtt.State.delta(LINE, 0)),
+    "function": lambda: qtt.State.from_function(lambda x: torch.exp(-x), LINE),
+    "elementwise": lambda: qtt.elementwise(torch.tanh, qtt.State.exp(LINE, -1.0)),
+    "argmax": lambda: qtt.State.delta(LINE, qtt.State.exp(LINE, -1.0).argmax()[0]),
+    "solve": lambda: qtt.linalg.solve(
+        qtt.Circuit() - qtt.Derivative("x", 2, boundary="zero"), qtt.State.delta(LINE, 0)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", UNDERFLOWING)
+def test_numpy_may_be_told_to_raise_on_underflow(name):
+    with np.errstate(all="raise"):
+        found = UNDERFLOWING[name]().at([0, 1, 2])
+        assert set(np.geterr().values()) == {"raise"}
+    assert_close(found, UNDERFLOWING[name]().at([0, 1, 2]).numpy())

@@ -21,6 +21,7 @@ from ...axes.domain import intervals
 from ...axes.layout import Layout, Site, digit_bases, named_axes, site_dims, site_order
 from ...backend.arrays import Array, from_numpy, is_tracked, to_numpy
 from ...backend.inputs import as_number, as_tensor, is_number
+from ...backend.precision import full_precision
 from ...common.arguments import sequence
 from ...common.errors import InputError, InputTypeError, LayoutError
 from ...common.settings import check_limit, check_memory
@@ -51,6 +52,7 @@ class _Line(NamedTuple):
         return max(map(abs, [self.start, *self.slopes.values()]))
 
 
+@full_precision
 def exponential(layout: Layout, rate: Any, offset: Any, domain: Any) -> list[Tensor]:
     """`exp(rate * x + offset)`, at rank 1."""
     what = "State.exp"
@@ -58,6 +60,7 @@ def exponential(layout: Layout, rate: Any, offset: Any, domain: Any) -> list[Ten
     return _exponential(layout, growth, angle, what)
 
 
+@full_precision
 def wave(layout: Layout, frequency: Any, phase: Any, domain: Any, kind: str) -> list[Tensor]:
     """The "sin" or "cos" of `frequency * x + phase`, at rank 2."""
     what = f"State.{kind}"
@@ -197,6 +200,7 @@ def _exponential(layout: Layout, growth: _Line, angle: _Line | None, what: str) 
     return [from_numpy(core) for core in cores]
 
 
+@full_precision
 def polynomial(layout: Layout, coefficients: Any, domain: Any) -> list[Tensor]:
     """A polynomial, lowest power first. The bond carries the powers of the coordinates so far."""
     what = "State.polynomial"
