@@ -20,6 +20,7 @@ X = qtt.Axis("x", 16)
 TAPS = np.array([0.3, 1.1, -0.7])
 BLUR = qtt.Convolve("x", TAPS, "circular")
 FIXED = {"tol": 0, "max_rank": 3}  # below the full rank, so that the truncating sweeps are traced
+pytestmark = pytest.mark.skipif(torch.__version__ < "2.7", reason="export needs torch 2.7")
 
 
 def samples(rng, *batch):

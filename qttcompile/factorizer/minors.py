@@ -58,8 +58,8 @@ def _solving(
     sides: Sequence[Points], equations: Sequence[tuple[DigitSum, int]], count: int, most: int
 ) -> tuple[list[Points], int]:
     """Up to `most` rows, each with a column that solves the congruences, in many different ways."""
-    halves = [(*_halves(total, modulus, sides, count), modulus) for total, modulus in equations]
-    given, wanted = [h[0] for h in halves], [-right % m for _, right, m in halves]
+    halves = [(_halves(total, modulus, sides, count), modulus) for total, modulus in equations]
+    given, wanted = [left for (left, _), _ in halves], [-right % m for (_, right), m in halves]
     orders, labels = [], []
     for keys in (_hashed(given), _hashed(wanted)):
         orders.append(np.argsort(keys, kind="stable"))
