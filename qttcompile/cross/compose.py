@@ -1,6 +1,5 @@
 """A function of some trains' values, as a sampler for cross interpolation."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,9 +16,11 @@ from ..tt.dense import contract
 from ..tt.scaling import balance
 from ..tt.site_order import from_sites
 from ..tt.train import Train
+from .argument import Argument, plain
 from .environments import Environments, Evaluator
 from .interpolate import interpolate
 from .leverage import leverage_samples, salient_points
+from .memo import Memo, point_keys, value_keys
 from .sampler import BATCH, Sampler, Side, joined_points, scatter
 
 _SMALL = 2**16  # points up to which the whole array takes less time than the sweeps
@@ -27,6 +28,7 @@ _BEAM = 64  # points that a search of an input keeps, at the least effort
 _ROUNDOFF = 16  # a value below this many epsilons of its terms cannot be told from zero
 _ENTRY_ERROR = 10  # an entry's error over the largest entry is taken as this many 2-norm errors
 _MAX_SLACK = 1e-4  # the largest deviation, relative to the largest entry, that counts as noise
+_BETWEEN = np.array([0.381966, 0.771845])  # shares of the way from one value to another
 _PEAKS = 8  # this many of the largest results of a call are checked for a pole
 
 
@@ -37,6 +39,7 @@ def compose_trains(
 
     A `familiar` function, such as NumPy's, hides no narrow spike, so all-zero samples are trusted.
     """
+    sampler.familiar = familiar
     blank = familiar or not any(core.any() for train in sampler.trains for core in train)
     return report(*interpolate(sampler, tol, max_rank, pivots, _SMALL, blank), sampler.what)
 
@@ -60,6 +63,7 @@ class TrainSampler(Sampler):
     """
 
     discount = 64  # whole trains are contracted by a few large matrix products
+    familiar = True  # whether `f` is the package's own: cheap, pointwise, and without surprises
 
     def __init__(
         self,
@@ -79,6 +83,8 @@ class TrainSampler(Sampler):
         roundoff = _ROUNDOFF * torch.finfo(self.dtypes[0]).eps
         self.slacks = [min(max(_ENTRY_ERROR * error, roundoff), _MAX_SLACK) for error in errors]
         self.peaks = [0.0] * len(trains)  # the largest magnitude of each input so far
+        # A point's inputs round differently at each bond, so they do not tell if it was read.
+        self.visited = Memo()
         self.pointwise = False  # whether f has been seen to treat each point on its own
         self.highest = 0.0  # of f's values so far
 
@@ -100,37 +106,53 @@ class TrainSampler(Sampler):
         self.calls += len(points)
         if self.padded:
             inside = self.contains(points)
-            found = self._evaluate([part[inside] for part in inputs], points[inside].__getitem__)
-            values = scatter(found, inside)
+            values = scatter(self._read(points[inside], [part[inside] for part in inputs]), inside)
         else:
-            values = self._evaluate(inputs, points.__getitem__)
+            values = self._read(points, inputs)
         return values.reshape(len(columns.points), len(rows.points))
 
     def everywhere(self) -> Array:
         """The whole array."""
         vectors = [contract([from_numpy(core) for core in train]) for train in self.trains]
         inputs = [to_numpy(from_sites(vector, self.layout)).ravel() for vector in vectors]
-
-        def locate(numbers: Array, start: int) -> Array:
-            index = np.unravel_index(start + numbers, (*self.layout.shape, 1))
-            return np.stack(index, 1)[:, :-1]
-
-        found = [
-            self._evaluate([a[k : k + BATCH] for a in inputs], functools.partial(locate, start=k))
-            for k in range(0, self.total, BATCH)
-        ]
+        self.memo.closed = self.visited.closed = True
+        found = []
+        for k in range(0, self.total, BATCH):
+            parts = [a[k : k + BATCH] for a in inputs]
+            found.append(self._read(self.numbered(k + np.arange(len(parts[0]))), parts))
         return np.concatenate(found).reshape(self.layout.shape)
 
     def _inside(self, points: Array) -> Array:
-        return self._evaluate(list(self.inputs(self.digits(points)).T), points.__getitem__)
+        return self._read(points, list(self.inputs(self.digits(points)).T))
 
-    def _call(self, inputs: list[Array]) -> Array:
+    def _read(self, points: Array, inputs: list[Array]) -> Array:
+        """The values at `points`, where the trains have the values `inputs`."""
+        if self.familiar or not self.layout.axes:
+            return self._evaluate(inputs, points.__getitem__)
+        return self.visited(
+            point_keys(points, self.sizes),
+            lambda new: self._evaluate([a[new] for a in inputs], lambda k: points[new[k]]),
+        )
+
+    def _remembered(self, inputs: list[Array]) -> Array:
+        """`apply`, only to the values that `f` has not had."""
+        if self.familiar:
+            return self.apply(inputs)
+        given = [a if dtype.is_complex else a.real for a, dtype in zip(inputs, self.dtypes)]
+        if torch.finfo(self.dtypes[0]).bits < 64:
+            given = [a.astype("F" if a.dtype.kind == "c" else "f").astype(a.dtype) for a in given]
+        return self.memo(value_keys(given), lambda new: self.apply([a[new] for a in given]))
+
+    def apply(self, inputs: list[Array]) -> Array:
+        """`f` of any values, one array for each train. Nothing is looked up or remembered."""
         arguments = [
             from_numpy(a if dtype.is_complex else a.real).to(self.device, dtype, copy=True)
             for a, dtype in zip(inputs, self.dtypes)
         ]
+        if not self.familiar:
+            arguments = [tensor.as_subclass(Argument) for tensor in arguments]
         with np.errstate(all="ignore"):  # the error for such a value names its point
-            result = self.f(*arguments)
+            result = plain(self.f(*arguments))
         if isinstance(result, Tensor) and is_tracked([result]):
             raise InputError(
                 f"{self.what} is not differentiable, but f's result tracks gradients. "
@@ -143,8 +165,8 @@ class TrainSampler(Sampler):
             return np.zeros(0)
         self.peaks = [max(peak, np.abs(a).max()) for peak, a in zip(self.peaks, inputs)]
         values = self._values(inputs)
-        if not self.pointwise and np.isfinite(values).all():
-            self._check_pointwise(inputs, values)
+        if not (self.familiar or self.pointwise) and np.isfinite(values).all():
+            self._check_pointwise(inputs, _MAX_SLACK * np.abs(values).max())
         heights = np.abs(values)
         if not (highest := heights.max()) <= self.highest:
             self._check_finite(values, inputs, locate)
@@ -156,20 +178,36 @@ class TrainSampler(Sampler):
 
     def _values(self, inputs: list[Array]) -> Array:
         """`f` of the inputs. Where it is NaN, any within their error of an integer are rounded."""
-        values = self._call(inputs)
+        values = self._remembered(inputs)
         if (undefined := np.isnan(values)).any():
             snapped = [
                 np.where(np.abs(a - a.round()) <= slack * peak, a.round(), a)[undefined]
                 for a, slack, peak in zip(inputs, self.slacks, self.peaks)
             ]
-            values[undefined] = self._call(snapped)
+            values[undefined] = self._remembered(snapped)
         return values
 
-    def _check_pointwise(self, inputs: list[Array], values: Array) -> None:
+    def probe(self, inputs: list[Array], remember: bool = True) -> Array:
+        """`f` of values that perhaps no point has: NaN if it fails, and no effect on `dtype`."""
+        kinds = self.single, self.complex
+        try:
+            return self._remembered(inputs) if remember else self.apply(inputs)
+        except Exception:
+            return np.full(len(inputs[0]), np.nan)
+        finally:
+            self.single, self.complex = kinds
+
+    def _check_pointwise(self, inputs: list[Array], slack: float) -> None:
+        """Compare `f` of two values together and alone. They lie between those of two points."""
         self.pointwise = True
-        for k in (inputs[0].real.argmin(), inputs[0].real.argmax()):
-            alone = self._values([a[k : k + 1] for a in inputs])
-            if not abs(alone[0] - values[k]) <= _MAX_SLACK * np.abs(values).max():
+        low, high = inputs[0].real.argmin(), inputs[0].real.argmax()
+        pair = [a[low] * (1 - _BETWEEN) + a[high] * _BETWEEN for a in inputs]
+        both = self.probe(pair, False)
+        # Values that are a rounding apart settle it without a repeat, unless `f` is very steep.
+        factors = 1 + 2 * torch.finfo(self.dtypes[0]).eps, 1
+        for k in np.flatnonzero(np.isfinite(both)):
+            alone = (self.probe([a[k : k + 1] * by for a in pair], False)[0] for by in factors)
+            if not any(abs(value - both[k]) <= slack for value in alone):
                 raise InputError(
                     f"{self.what}: f gets only some of the points at a time, so its result at "
                     "one must not depend on the others. Take a sum, mean or maximum from the "

@@ -14,11 +14,13 @@ from ..backend.arrays import Array, from_numpy, is_tracked, to_numpy
 from ..backend.inputs import as_tensor
 from ..common.errors import InputError, InputTypeError, warn_accuracy
 from ..ir.masks import has_padding
+from .argument import Argument, plain
 from .environments import Environments
 from .grid import SiteIndexer
+from .memo import Memo, value_keys
 
 BATCH = 2**20  # points in one call, which bounds the memory that f itself takes
-READABLE = 2**22  # points up to which a table of all the values costs next to nothing
+READABLE = 2**22  # points up to which an array of all the values costs next to nothing
 
 
 class Side(NamedTuple):
@@ -42,7 +44,7 @@ class Sampler(SiteIndexer):
         self.padded = has_padding(layout)
         self.total, self.calls = math.prod(layout.shape), 0  # points; those asked for so far
         self.single = self.complex = False  # whether f has ever returned such values
-        self.detached = False
+        self.memo = Memo()  # of `f`, by its arguments
         self.environments = {1: Environments([]), -1: Environments([])}  # by a sweep's direction
 
     @property
@@ -72,8 +74,12 @@ class Sampler(SiteIndexer):
         return self.calls * (self.discount if self.total <= READABLE else 1)
 
     def everywhere(self) -> Array:
-        """The whole array."""
+        """The whole array. It is the last that is read, so its values are not remembered."""
         raise NotImplementedError
+
+    def numbered(self, numbers: Array) -> Array:
+        """The points that have these places in the flattened array."""
+        return np.array(np.unravel_index(numbers, (*self.layout.shape, 1)))[:-1].T
 
     def _inside(self, points: Array) -> Array:
         raise NotImplementedError
@@ -107,7 +113,7 @@ def scatter(values: Array, inside: Array) -> Array:
 
 
 class CoordinateSampler(Sampler):
-    """For a function of the indices or coordinates. On a readable array no point is read twice."""
+    """For a function of the indices or coordinates."""
 
     def __init__(self, f: Callable[..., Any], layout: Layout, domain: Any) -> None:
         super().__init__(f, layout, "State.from_function")
@@ -118,38 +124,26 @@ class CoordinateSampler(Sampler):
                     f"{self.what}: the indices of axis {axis.name!r} do not fit int64. "
                     f"Give it coordinates, as with domain={{{axis.name!r}: (0, 1)}}."
                 )
-        size = self.total if self.total <= READABLE else 0
-        self.table, self.read = np.zeros(size), np.zeros(size, bool)
-        self.strides = np.array([math.prod(layout.shape[k + 1 :]) for k in range(len(self.sizes))])
+        self.detached = False
 
     def everywhere(self) -> Array:
         """The whole array."""
-        if not len(self.table):
-            self.table, self.read = np.zeros(self.total), np.zeros(self.total, bool)
-        for start in range(0, self.total, BATCH):
-            self._fill(start + np.flatnonzero(~self.read[start : start + BATCH]))
-        return self.table.reshape(self.layout.shape)
-
-    def _fill(self, numbers: Array) -> None:
-        values = self._evaluate((numbers[:, None] // self.strides % self.sizes).astype(np.int64))
-        self.table = self.table.astype(np.result_type(self.table, values), copy=False)
-        self.table[numbers], self.read[numbers] = values, True
+        self.memo.closed = True
+        runs = (np.arange(k, min(k + BATCH, self.total)) for k in range(0, self.total, BATCH))
+        found = [self._inside(self.numbered(numbers)) for numbers in runs]
+        return np.concatenate(found).reshape(self.layout.shape)
 
     def _inside(self, points: Array) -> Array:
-        if not len(self.table):
-            return self._evaluate(points)
-        numbers = (points @ self.strides).astype(np.int64)
-        new = np.sort(numbers[~self.read[numbers]])
-        self._fill(new[np.diff(new, prepend=-1) > 0])
-        return np.asarray(self.table[numbers])
-
-    def _evaluate(self, points: Array) -> Array:
-        if not len(points):
-            return np.zeros(0)
         if len(points) > BATCH:
             starts = range(0, len(points), BATCH)
-            return np.concatenate([self._evaluate(points[k : k + BATCH]) for k in starts])
-        result = self.f(*map(from_numpy, self._arguments(points)))
+            return np.concatenate([self._inside(points[k : k + BATCH]) for k in starts])
+        arguments = self._arguments(points)
+        keys = value_keys(arguments or [np.zeros(len(points))])
+        return self.memo(keys, lambda new: self._evaluate(points, arguments, new))
+
+    def _evaluate(self, points: Array, arguments: list[Array], new: Array) -> Array:
+        """`f` at the points whose numbers are `new`. It gets copies, which it may change."""
+        result = plain(self.f(*[from_numpy(a[new]).as_subclass(Argument) for a in arguments]))
         if isinstance(result, Tensor) and is_tracked([result]):
             if not self.detached:
                 warn_accuracy(
@@ -158,20 +152,19 @@ class CoordinateSampler(Sampler):
                     UserWarning,
                 )
             result, self.detached = result.detach(), True
-        values = self._checked(result, len(points))
+        values = self._checked(result, len(new))
         if not np.isfinite(values).all():
             k = int(np.argmin(np.isfinite(values)))
-            given = zip(named_axes(self.layout), self._arguments(points[k : k + 1]))
-            where = ", ".join(f"{name}={column[0]}" for name, column in given)
+            given = zip(named_axes(self.layout), arguments)
+            where = ", ".join(f"{name}={column[new[k]]}" for name, column in given)
             raise InputError(
                 f"{self.what}: f returned {values[k]} at {where}, index "
-                f"{tuple(points[k].tolist())}. Define it there, as with torch.where, or move the "
-                "domain."
+                f"{tuple(points[new[k]].tolist())}. Define it there, as with torch.where, or move "
+                "the domain."
             )
         return values
 
     def _arguments(self, points: Array) -> list[Array]:
-        """Fresh arrays, so that `f` may change them."""
         return [
             index.astype(np.int64) if span is None else _coordinates(index, axis.size, span)
             for index, axis, span in zip(points.T, self.layout.axes, self.spans)
