@@ -215,14 +215,14 @@ class _CrossSearch:
         """The best sweep and its error, or None if it is better to read every point."""
         goal, limit = self.goal, settings.rank_limit
         aim = max(_TOL_SHARE * goal.tol, 8 * torch.finfo(self.sampler.dtype).eps)
-        share = aim / 8 / math.sqrt(len(self.sampler.steps))
+        share, bearable = aim / 8 / math.sqrt(len(self.sampler.steps)), 4 * aim
         # Interpolating beyond max_rank lets the final rounding choose the best directions.
         cap = min(limit, 2 * goal.max_rank + 4) if goal.max_rank else limit
         strict = not goal.max_rank or goal.max_rank > limit
         sweep: CrossSweep | None = None
         best, least, idle, widest = CrossSweep(False), math.inf, 0, 0
         for number in range(_SWEEPS):
-            cut = QRCutoff(share * self.size, self.noise, cap, strict)
+            cut = QRCutoff(share * self.size, bearable * self.size, self.noise, cap, strict)
             held = self.held.join(self._pinned())
             found = cross_sweep(self.sampler, sweep, held, cut, self.generator)
             if found.rest and strict:
@@ -240,13 +240,15 @@ class _CrossSearch:
             if error < least or not best.cores:
                 best, least = sweep, error
             idle, widest = idle + 1 if stalled and not growing else 0, max(widest, sweep.rank)
+            if stalled and least <= goal.tol:  # only the margin is missed, which is worth no rank
+                break
             self.capped |= bool(sweep.rest)
             if error <= aim or idle >= (1 if sweep.rest or self.noise else _PATIENCE):
                 break
             if 0 < 3 * sweep.rest < error * self.size:  # the sweep has fitted noise
                 self.noise = 1.5 * sweep.rest
             elif not growing:
-                share /= 3
+                share, bearable = share / 3, bearable / 3
         if least > aim and not self.cause:
             self.cause = (
                 "the interpolation has not converged. "

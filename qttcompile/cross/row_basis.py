@@ -16,6 +16,7 @@ class QRCutoff(NamedTuple):
     """Where to stop taking pivots."""
 
     error: float  # the weighted norm that may be dropped
+    bearable: float  # and the larger one that may be, if it falls too slowly to be worth its pivots
     noise: float  # the size of the values' own noise, which no rank can follow
     rank: int
     strict: bool  # whether needing more than `rank` ends the work
@@ -35,9 +36,15 @@ class RowBasis:
         # The norm that each rank would drop.
         self.lost = np.sqrt(tail_weights(np.square(np.abs(triangle)).sum(1)))
         noise = cut.noise and cut.noise * math.sqrt((rows @ rows) * (columns @ columns))
-        error, noise = (min(size, self.scale / 2) / self.scale for size in (cut.error, noise))
+        sizes = cut.error, cut.bearable, noise
+        error, bearable, noise = (min(size, self.scale / 2) / self.scale for size in sizes)
         floor = max(noise, max(eps / 2, 8 * np.finfo(np.float64).eps) * self.lost[0])
         needed = int(np.count_nonzero(self.lost > max(error, floor)))
+        # `error` is small because the bonds' errors add up. Noise is the same at every bond, and
+        # has no low rank. It shows as a tail that half as many pivots again hardly lower.
+        if needed > (most := 3 * np.count_nonzero(self.lost > max(bearable, floor)) // 2 + 4):
+            floor = max(floor, min(bearable, 1.5 * self.lost[most]))
+            needed = int(np.count_nonzero(self.lost > floor))
         # The columns not sampled have larger errors. A few more pivots cover those where the
         # spectrum falls fast; a lower cut would do the same, but would chase faint noise.
         ample = int(np.count_nonzero(self.lost > max(error / _MARGIN, floor)))
