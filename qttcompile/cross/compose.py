@@ -18,7 +18,9 @@ from ..tt.site_order import from_sites
 from ..tt.train import Train
 from .argument import Argument, plain
 from .environments import Environments, Evaluator
+from .explore import Explorer
 from .interpolate import interpolate
+from .levels import LevelSampler, coordinates
 from .leverage import leverage_samples, salient_points
 from .memo import Memo, point_keys, value_keys
 from .sampler import BATCH, Sampler, Side, joined_points, scatter
@@ -82,7 +84,10 @@ class TrainSampler(Sampler):
         self.inputs = Evaluator(self.environments[1].cores)
         roundoff = _ROUNDOFF * torch.finfo(self.dtypes[0]).eps
         self.slacks = [min(max(_ENTRY_ERROR * error, roundoff), _MAX_SLACK) for error in errors]
-        self.peaks = [0.0] * len(trains)  # the largest magnitude of each input so far
+        self.parts = np.array([dtype.is_complex for dtype in self.dtypes])
+        # The least and the greatest of the inputs' real coordinates so far.
+        self.bounds = np.array([[np.inf], [-np.inf]]).repeat(len(trains) + self.parts.sum(), 1)
+        self.explorer: Explorer | None = None
         # A point's inputs round differently at each bond, so they do not tell if it was read.
         self.visited = Memo()
         self.pointwise = False  # whether f has been seen to treat each point on its own
@@ -98,6 +103,29 @@ class TrainSampler(Sampler):
             if effort > 1:
                 found.append(leverage_samples(train, _BEAM, generator))
         return self.points(np.concatenate(found))
+
+    def features(
+        self, count: int, tol: float, generator: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """About `count` fresh points on narrow features of `f`, and their shares of the array."""
+        if self.familiar:
+            return super().features(count, tol, generator)
+        if self.explorer is None:
+            self.explorer = Explorer(self, self._at_coordinates, self._of_points, self.bounds, tol)
+        if not len(self.explorer.features.centres):
+            return super().features(count, tol, generator)
+        points, shares = LevelSampler(self, self.parts)(self.explorer.features, count, generator)
+        points = np.concatenate([points, self.explorer.points])
+        return points, np.concatenate([shares, self.explorer.shares])
+
+    def _of_points(self, points: Array) -> Array:
+        return coordinates(self.inputs(self.digits(points)), self.parts)
+
+    def _at_coordinates(self, given: Array) -> Array:
+        inputs = list(given.T[: len(self.parts)])
+        for k, imaginary in zip(np.flatnonzero(self.parts), given.T[len(self.parts) :]):
+            inputs[k] = inputs[k] + 1j * imaginary
+        return self._probe(inputs, self._remembered)
 
     def crossed(self, rows: Side, columns: Side, way: int, bond: int) -> Array:
         """The values `(columns, rows)` where two sets of partial points meet at a sweep's bond."""
@@ -123,16 +151,20 @@ class TrainSampler(Sampler):
         return np.concatenate(found).reshape(self.layout.shape)
 
     def _inside(self, points: Array) -> Array:
-        return self._read(points, list(self.inputs(self.digits(points)).T))
+        return self._read(points)
 
-    def _read(self, points: Array, inputs: list[Array]) -> Array:
-        """The values at `points`, where the trains have the values `inputs`."""
+    def _read(self, points: Array, inputs: list[Array] | None = None) -> Array:
+        """The values at `points`. `inputs` are the trains' own there, if they are known."""
+
+        def read(new: Array | slice) -> Array:
+            if inputs is not None:
+                return self._evaluate([a[new] for a in inputs], lambda k: points[new][k])
+            at = points[new]
+            return self._evaluate(list(self.inputs(self.digits(at)).T), at.__getitem__)
+
         if self.familiar or not self.layout.axes:
-            return self._evaluate(inputs, points.__getitem__)
-        return self.visited(
-            point_keys(points, self.sizes),
-            lambda new: self._evaluate([a[new] for a in inputs], lambda k: points[new[k]]),
-        )
+            return read(slice(None))
+        return self.visited(point_keys(points, self.sizes), read)
 
     def _remembered(self, inputs: list[Array]) -> Array:
         """`apply`, only to the values that `f` has not had."""
@@ -163,7 +195,9 @@ class TrainSampler(Sampler):
     def _evaluate(self, inputs: list[Array], locate: Callable[[Array], Array]) -> Array:
         if not len(inputs[0]):
             return np.zeros(0)
-        self.peaks = [max(peak, np.abs(a).max()) for peak, a in zip(self.peaks, inputs)]
+        imaginary = [a.imag for a, has in zip(inputs, self.parts) if has]
+        for ends, a in zip(self.bounds.T, [a.real for a in inputs] + imaginary):
+            ends[:] = min(ends[0], a.min()), max(ends[1], a.max())
         values = self._values(inputs)
         if not (self.familiar or self.pointwise) and np.isfinite(values).all():
             self._check_pointwise(inputs, _MAX_SLACK * np.abs(values).max())
@@ -180,18 +214,21 @@ class TrainSampler(Sampler):
         """`f` of the inputs. Where it is NaN, any within their error of an integer are rounded."""
         values = self._remembered(inputs)
         if (undefined := np.isnan(values)).any():
+            reach, count = np.abs(self.bounds).max(0), len(inputs)
+            peaks = reach[:count]
+            peaks[self.parts] = np.hypot(peaks[self.parts], reach[count:])
             snapped = [
                 np.where(np.abs(a - a.round()) <= slack * peak, a.round(), a)[undefined]
-                for a, slack, peak in zip(inputs, self.slacks, self.peaks)
+                for a, slack, peak in zip(inputs, self.slacks, peaks)
             ]
             values[undefined] = self._remembered(snapped)
         return values
 
-    def probe(self, inputs: list[Array], remember: bool = True) -> Array:
+    def _probe(self, inputs: list[Array], call: Callable[[list[Array]], Array]) -> Array:
         """`f` of values that perhaps no point has: NaN if it fails, and no effect on `dtype`."""
         kinds = self.single, self.complex
         try:
-            return self._remembered(inputs) if remember else self.apply(inputs)
+            return call(inputs)
         except Exception:
             return np.full(len(inputs[0]), np.nan)
         finally:
@@ -202,12 +239,12 @@ class TrainSampler(Sampler):
         self.pointwise = True
         low, high = inputs[0].real.argmin(), inputs[0].real.argmax()
         pair = [a[low] * (1 - _BETWEEN) + a[high] * _BETWEEN for a in inputs]
-        both = self.probe(pair, False)
+        both = self._probe(pair, self.apply)
         # Values that are a rounding apart settle it without a repeat, unless `f` is very steep.
         factors = 1 + 2 * torch.finfo(self.dtypes[0]).eps, 1
         for k in np.flatnonzero(np.isfinite(both)):
-            alone = (self.probe([a[k : k + 1] * by for a in pair], False)[0] for by in factors)
-            if not any(abs(value - both[k]) <= slack for value in alone):
+            alone = (self._probe([a[k : k + 1] * by for a in pair], self.apply) for by in factors)
+            if not any(abs(value[0] - both[k]) <= slack for value in alone):
                 raise InputError(
                     f"{self.what}: f gets only some of the points at a time, so its result at "
                     "one must not depend on the others. Take a sum, mean or maximum from the "

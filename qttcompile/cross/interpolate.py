@@ -187,12 +187,15 @@ class _CrossSearch:
             self.hints = self.hints.join(self.survey.single_points(more))
         if len(self.hints.points):
             marks = np.concatenate([marks, self._some_hints()])
-        floor = max(self.goal.tol / 8, 8 * torch.finfo(self.sampler.dtype).eps) * self.size
-        guards = self.survey.locate_jumps(self.generator.permutation(marks)[:zooms], floor)
+        faint = max(self.goal.tol / 8, 8 * torch.finfo(self.sampler.dtype).eps)
+        starts = self.generator.permutation(marks)[:zooms]
+        guards = self.survey.locate_jumps(starts, faint * self.size)
         marks = np.concatenate([self.generator.permutation(marks)[:48], guards.points[2::5][:128]])
         fresh = self.survey.around(self._anchors(self.held.points[-4:]), marks)
         borders = self.survey.across(np.concatenate([marks[:2], self.tops]))
-        samples = fresh.join(borders, guards, self.hints, self.known, self._pinned())
+        points, shares = self.sampler.features(8 * zooms, faint, self.generator)
+        narrow = Samples.at(self.sampler, points, np.maximum(np.sqrt(shares), MIN_WEIGHT))
+        samples = fresh.join(borders, guards, narrow, self.hints, self.known, self._pinned())
         errors, count = np.abs(sweep.at(samples.digits) - samples.values), len(fresh.points)
         beyond = errors[count : count + len(borders.points)]
         if len(starts := self._outliers(errors[:UNIFORM], beyond, count)):
@@ -202,10 +205,13 @@ class _CrossSearch:
         self._note(samples)
         new = len(errors) - len(self.known.points) - len(self.given.points)
         sizes, misses = np.abs(samples.values) * samples.weights, errors * samples.weights
-        self.size = max(_norm(sizes[:count]), float(sizes[: new + len(self.known.points)].max()))
+        # The points on narrow features estimate the same sums, but for their own part of them.
+        own = slice(new - len(self.hints.points) - len(points), new - len(self.hints.points))
+        tallest = float(sizes[: new + len(self.known.points)].max())
+        self.size = max(_norm(sizes[:count]), _norm(sizes[own]), tallest)
         # A point that is known to be wrong counts even if the fresh samples miss it.
-        missed = max(_norm(misses[:count]), float(misses[count:].max()))
-        worst = np.argsort(misses)[-(zooms // 4) :]
+        missed = max(_norm(misses[:count]), _norm(misses[own]), float(misses[count:].max()))
+        worst = np.argsort(misses)[-(zooms + len(points)) // 4 :]
         worst = worst[misses[worst] >= self.goal.tol * self.size / 1000]
         self.held = self.known.join(samples.take(worst)) if number else samples.take(worst)
         self.known = self.known.join(samples.take(worst[worst < new]))

@@ -61,6 +61,12 @@ class Sampler(SiteIndexer):
         """Points at which `f` is likely to have features; more of them for more `effort`."""
         return np.zeros((0, len(self.sizes)), self.integers)
 
+    def features(
+        self, count: int, tol: float, generator: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """About `count` fresh points on narrow features of `f`, and their shares of the array."""
+        return np.zeros((0, len(self.sizes)), self.integers), np.zeros(0)
+
     def __call__(self, points: Array) -> Array:
         self.calls += len(points)
         if not self.padded:

@@ -1,0 +1,71 @@
+"""The search for narrow features of a function of trains, among its arguments and on the grid.
+
+One peak of `f` is a peak of the result wherever the inputs pass that value, which may be in more
+places, and narrower ones, than samples would meet. So `f` is read along paths through the inputs'
+values, and the points that have the values of its features are then drawn from the trains.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..backend.arrays import Array
+from ..common.errors import warn_accuracy
+from .features import Probe, bumps, measured, round_values
+from .sampler import Sampler
+
+_PATH, _LONG_PATH = 16381, 1048573  # values on a path: primes, so that no period divides them
+_FOOT = 1e-4  # a neighbour shows a bump if it has this share of its height
+_GENERIC = 0.618034  # a line holds the other coordinates at this share of their ranges
+
+
+class Explorer:
+    """`probe` is `f` of coordinates, which lie within `bounds`; `values` gives those of points."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        probe: Probe,
+        values: Callable[[Array], Array],
+        bounds: Array,
+        tol: float,
+    ) -> None:
+        self.sampler, self.values, self.tol = sampler, values, tol
+        self.points, self.shares = np.zeros((0, len(sampler.sizes)), sampler.integers), np.zeros(0)
+        found, base = [], bounds[0] * (1 - _GENERIC) + bounds[1] * _GENERIC
+        for k, (low, high) in enumerate(bounds.T):
+            line = round_values(low, high, _PATH)
+            path = np.tile(base, (len(line), 1))
+            path[:, k] = line
+            found.append(path[bumps(probe(path), tol)])
+        if len(base) > 1:  # the inputs may keep to a curve that the lines miss
+            path = self._diagonal(_PATH)
+            if len(places := bumps(sampler(path), tol)):
+                found.append(values(path[places.ravel()]).reshape(len(places), 3, -1))
+        self.features = measured(probe, np.concatenate(found), bounds)
+        if (np.isfinite(self.features.widths).sum(1) > 1).any():
+            self._scan()
+
+    def _diagonal(self, count: int) -> Array:
+        """Evenly spaced points from one corner of the array to the other."""
+        sizes = self.sampler.sizes
+        count = min(count, sizes.max())
+        odd = np.arange(1, 2 * count, 2).astype(sizes.dtype)[:, None]
+        return np.asarray(sizes // (2 * count) * odd + sizes % (2 * count) * odd // (2 * count))
+
+    def _scan(self) -> None:
+        """Search the grid itself, since a ridge such as `a - b == 0.3` has no one set of values."""
+        path = self._diagonal(_LONG_PATH)
+        found = self.sampler(path)
+        places = bumps(found, self.tol)
+        self.points, self.shares = path[places[:, 1]], np.ptp(places, axis=1) / (4 * len(path))
+        # A bump that only one point shows may have kin that none does.
+        near = found.take(places[:, 1:2] + np.arange(-2, 3), mode="clip")
+        rises = np.abs(near - np.linspace(near[:, 0], near[:, -1], 5, axis=1))
+        lone = self.points[np.maximum(rises[:, 1], rises[:, 3]) < _FOOT * rises[:, 2]]
+        if len(path) == _LONG_PATH and len(lone) and not self.features.hold(self.values(lone)):
+            warn_accuracy(
+                f"{self.sampler.what}: f has a narrow feature that depends on several inputs, and "
+                "some of its places may be missed. Make one state of what it depends on, as in "
+                "elementwise(g, a - b), or name the places in pivots."
+            )

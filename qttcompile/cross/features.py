@@ -1,0 +1,111 @@
+"""Narrow peaks and windows of a function, from its values along a path.
+
+Its arguments are real coordinates `(count, coordinates)`, of which a complex input has two.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend.arrays import Array
+
+_COARSEST = 128  # a feature that spans one in this many values of a path needs no search
+_CONTRAST = 100  # a feature stands this many times higher than the roughness of its flanks
+_MOST = 64  # features that are kept
+_ZOOM = np.linspace(0, 1, 33)
+_LADDER = np.exp2(-np.arange(6.0, 52.0))  # a feature's possible widths, as shares of the range
+
+Probe = Callable[[Array], Array]
+
+
+class Features(NamedTuple):
+    """Where some features lie, and their widths. That is inf along a coordinate that is broad."""
+
+    centres: Array
+    widths: Array
+
+    def hold(self, values: Array) -> bool:
+        """Whether each of `values` lies on one of the features, or at its foot."""
+        apart = np.abs(values[:, None] - self.centres) / self.widths
+        return bool((apart.max(2) < 32).any(1).all())
+
+
+def _filters() -> Array:
+    """From 11 values in a row: the middle one less a cubic through the outer 8, and its misfits."""
+    flanks = np.array([0, 1, 2, 3, 7, 8, 9, 10])
+    powers, found = np.vander(flanks - 5.0, 4, True), np.zeros((5, 11))
+    found[0, flanks], found[0, 5] = -np.linalg.pinv(powers)[0], 1
+    found[1:, flanks] = np.linalg.svd(powers)[0][:, 4:].T
+    return found
+
+
+_FILTERS = _filters()
+
+
+def round_values(low: float, high: float, most: int) -> Array:
+    """Evenly spaced decimals between the two, since people put features at round numbers."""
+    least = high / most - low / most
+    if not least > max(abs(low), abs(high), 1e-280) * 2.0**-50:
+        return np.zeros(0)
+    power = math.floor(math.log10(least))
+    step = next(step for step in (1, 2, 2.5, 5, 10) if step * 10.0**power >= least)
+    counts = np.arange(math.ceil(low / step / 10.0**power), high / step / 10.0**power) * step
+    return np.concatenate([[low], counts / 10.0**-power, [high]])
+
+
+def bumps(values: Array, tol: float) -> Array:
+    """`(count, 3)`: places before, on and after each short departure from a smooth course.
+
+    Jumps, kinks and noise are not bumps: they show on the flanks too, and so in any sample.
+    """
+    values = np.where(np.isfinite(values), values, 0)
+    values = values / (np.abs(values).max(initial=0) or 1)
+    found, stride, taken = [], 1, np.zeros(len(values), bool)
+    while len(values) >= _COARSEST * stride:
+        row = values[::stride]
+        row = np.concatenate([row[5:0:-1], row, row[-2:-7:-1]])
+        heights = np.abs(np.convolve(row, _FILTERS[0], "valid"))
+        high = (heights > tol).nonzero()[0]
+        rough = np.abs(_FILTERS[1:] @ row[high + np.arange(11)[:, None]]).max(0)
+        high = high[heights[high] > _CONTRAST * rough]
+        for k in stride * high[np.argsort(-heights[high])]:
+            if not (span := taken[max(k - stride, 0) : k + stride + 1]).any():
+                span[:] = True
+                found.append((k - 2 * stride, k, k + 2 * stride))
+        stride *= 2
+    return np.array(found, int).reshape(-1, 3).clip(0, len(values) - 1)
+
+
+def measured(probe: Probe, triples: Array, bounds: Array) -> Features:
+    """The features at bumps, each given as `(3, coordinates)`: before it, on it and after it."""
+    if not len(triples):
+        return Features(triples[:, 0], triples[:, 0])
+    triples = triples[:: -(-len(triples) // _MOST)]
+    each, count, half = np.arange(len(triples)), len(bounds[0]), len(_ZOOM) - 1
+    for zoom in range(3):  # a bump may be the faint foot of a much narrower peak
+        legs = triples[:, :2, None] + np.diff(triples, axis=1)[:, :, None] * _ZOOM[:, None]
+        path = np.concatenate([legs[:, 0, :-1], legs[:, 1]], 1)
+        values = np.nan_to_num(probe(path.reshape(-1, count))).reshape(len(each), -1)
+        if not zoom:
+            ground = values[:, 0] / 2 + values[:, -1] / 2
+            # At the end of a path, one flank is the bump itself.
+            for end in (0, -1):
+                short = (triples[:, end] == triples[:, 1]).all(1)
+                ground = np.where(short, values[:, -1 - end], ground)
+        heights = np.abs(values - ground[:, None])
+        best = (heights >= heights.max(1, keepdims=True)).cumsum(1)
+        best = (best > best[:, -1:] // 2).argmax(1)  # the middle of a flat top
+        triples = path[each[:, None], np.clip(best[:, None] + np.arange(-1, 2), 0, 2 * half)]
+    centres, top = triples[:, 1], values[each, best]
+    reach = (bounds[1] - bounds[0])[:, None] * _LADDER
+    moves = np.eye(count)[:, None] * reach[..., None]
+    star = np.clip(centres[:, None, None, None] + np.stack([moves, -moves]), *bounds)
+    changes = np.abs(probe(star.reshape(-1, count)).reshape(len(each), -1) - top[:, None])
+    fallen = (changes > heights[each, best, None] / 2).reshape(star.shape[:-1])
+    # Of the two sides the wider counts, unless it never falls.
+    sides = np.where(fallen, reach, np.inf).min(3)
+    widths = np.where(np.isfinite(sides).all(1), sides.max(1), sides.min(1))
+    narrow = np.isfinite(widths).any(1)
+    return Features(centres[narrow], widths[narrow])
