@@ -9,7 +9,7 @@ from ..common.settings import settings
 
 _EMPTY = np.iinfo(np.int32).max
 _MIX = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
-_BYTES = 64  # for an entry, beside its key: a value, slots, and its part of the dict
+_BYTES = 80  # for an entry, beside its key: a value, slots, and its part of the dict
 _SHARE = 4  # a memo takes one part in this many of `memory_limit`, and two while it grows
 
 
@@ -59,8 +59,11 @@ class Memo:
         slots = ((codes ^ codes >> 32) * _MIX >> self.shift).view(np.int64)
         self.keys[:, start:stop] = keys
         np.minimum.at(self.table, slots, own)
-        places = self.table.take(slots)
-        if len(taken := (self.keys.take(places, 1) != keys).any(0).nonzero()[0]):
+        places = self.table.take(slots).astype(np.intp)
+        other = self.keys[0].take(places) != keys[0]
+        for stored, word in zip(self.keys[1:], keys[1:]):
+            other |= stored.take(places) != word
+        if len(taken := other.nonzero()[0]):
             names = zip(*keys.take(taken, 1).tolist())
             places[taken] = list(map(self.spill.setdefault, names, (taken + start).tolist()))
         self.first[start:stop] = places == own
@@ -72,8 +75,8 @@ class Memo:
         self.count = len(kept)
         size = max(self.count + more, min(max(4 * self.count + more, 2**15), room))
         self.keys, self.values = np.empty((words, size), np.uint64), np.empty(size, values.dtype)
-        self.first, self.shift = np.empty(size, bool), np.uint64(64 - (2 * size).bit_length())
-        self.table = np.full(2 ** (2 * size).bit_length(), _EMPTY, np.int32)
+        self.first, self.shift = np.empty(size, bool), np.uint64(64 - (4 * size - 1).bit_length())
+        self.table = np.full(2 ** (4 * size - 1).bit_length(), _EMPTY, np.int32)
         self.spill: dict[tuple[int, ...], int] = {}
         if self.count:
             self.values[: self.count] = values

@@ -331,3 +331,30 @@ def test_two_narrow_peaks_far_apart_are_both_found():
         line = np.exp(-((np.arange(2**20) / 2**20 - c) ** 2) / 3e-3**2)
         exact = exact + State(State.from_dense(line, tol=1e-12).cores * 3, layout)
     assert (state - exact).norm() <= 1e-6 * exact.norm()
+
+
+@pytest.mark.parametrize(
+    ("layout", "domain"),
+    [
+        (LONG, UNIT),
+        (Axis("x", 2**100 + 1), UNIT),
+        (Axis("x", 2**12), {"x": (2.0**45, 2.0**45 + 1)}),
+        (Layout.interleaved(Axis("x", 10**9 + 7), Axis("y", 2**62)), {}),
+    ],
+)
+def test_no_arguments_are_given_twice(layout, domain):
+    given = []
+
+    def f(*point):
+        given.extend(zip(*[x.tolist() for x in point]))
+        return sum(torch.cos(9 * x.double() / (1 if domain else 2**62) % 7) for x in point[-1:])
+
+    State.from_function(f, layout, domain, 1e-6)
+    assert len(set(given)) == len(given)
+
+
+def test_noise_below_tol_costs_no_rank():
+    counts, f = [], noisy(3e-10)
+    state = State.from_function(lambda x: counts.append(len(x)) or f(x), LONG, UNIT, 1e-8)
+    assert sampled_error(state, noisy(0), UNIT) <= 1e-8
+    assert max(state.ranks) <= 3 and sum(counts) <= 10**5
