@@ -105,15 +105,17 @@ class TrainSampler(Sampler):
         return self.points(np.concatenate(found))
 
     def features(
-        self, count: int, tol: float, generator: np.random.Generator
+        self, count: int, floor: float, generator: np.random.Generator
     ) -> tuple[Array, Array]:
-        """About `count` fresh points on narrow features of `f`, and their shares of the array."""
+        """About `count` fresh points on narrow features above `floor`, and their shares."""
         if self.familiar:
-            return super().features(count, tol, generator)
+            return super().features(count, floor, generator)
         if self.explorer is None:
-            self.explorer = Explorer(self, self._at_coordinates, self._of_points, self.bounds, tol)
+            self.explorer = Explorer(
+                self, self._at_coordinates, self._of_points, self.bounds, floor
+            )
         if not len(self.explorer.features.centres):
-            return super().features(count, tol, generator)
+            return super().features(count, floor, generator)
         points, shares = LevelSampler(self, self.parts)(self.explorer.features, count, generator)
         points = np.concatenate([points, self.explorer.points])
         return points, np.concatenate([shares, self.explorer.shares])

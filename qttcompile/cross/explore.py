@@ -20,7 +20,10 @@ _GENERIC = 0.618034  # a line holds the other coordinates at this share of their
 
 
 class Explorer:
-    """`probe` is `f` of coordinates, which lie within `bounds`; `values` gives those of points."""
+    """`probe` is `f` of coordinates, which lie within `bounds`; `values` gives those of points.
+
+    Features lower than `floor` are passed over.
+    """
 
     def __init__(
         self,
@@ -28,23 +31,28 @@ class Explorer:
         probe: Probe,
         values: Callable[[Array], Array],
         bounds: Array,
-        tol: float,
+        floor: float,
     ) -> None:
-        self.sampler, self.values, self.tol = sampler, values, tol
+        self.sampler, self.probe, self.values = sampler, probe, values
+        self.bounds, self.floor = bounds, floor
         self.points, self.shares = np.zeros((0, len(sampler.sizes)), sampler.integers), np.zeros(0)
         found, base = [], bounds[0] * (1 - _GENERIC) + bounds[1] * _GENERIC
         for k, (low, high) in enumerate(bounds.T):
             line = round_values(low, high, _PATH)
             path = np.tile(base, (len(line), 1))
             path[:, k] = line
-            found.append(path[bumps(probe(path), tol)])
+            found.append(path[bumps(probe(path), floor)])
         if len(base) > 1:  # the inputs may keep to a curve that the lines miss
             path = self._diagonal(_PATH)
-            if len(places := bumps(sampler(path), tol)):
-                found.append(values(path[places.ravel()]).reshape(len(places), 3, -1))
+            found.append(self._triples(path[bumps(sampler(path), floor)]))
         self.features = measured(probe, np.concatenate(found), bounds)
-        if (np.isfinite(self.features.widths).sum(1) > 1).any():
+        if self.features.joint:
             self._scan()
+
+    def _triples(self, points: Array) -> Array:
+        if not len(points):
+            return np.zeros((0, 3, self.bounds.shape[1]))
+        return self.values(np.concatenate(points)).reshape(len(points), 3, -1)
 
     def _diagonal(self, count: int) -> Array:
         """Evenly spaced points from one corner of the array to the other."""
@@ -57,13 +65,14 @@ class Explorer:
         """Search the grid itself, since a ridge such as `a - b == 0.3` has no one set of values."""
         path = self._diagonal(_LONG_PATH)
         found = self.sampler(path)
-        places = bumps(found, self.tol)
+        places = bumps(found, self.floor)
         self.points, self.shares = path[places[:, 1]], np.ptp(places, axis=1) / (4 * len(path))
         # A bump that only one point shows may have kin that none does.
         near = found.take(places[:, 1:2] + np.arange(-2, 3), mode="clip")
         rises = np.abs(near - np.linspace(near[:, 0], near[:, -1], 5, axis=1))
-        lone = self.points[np.maximum(rises[:, 1], rises[:, 3]) < _FOOT * rises[:, 2]]
-        if len(path) == _LONG_PATH and len(lone) and not self.features.hold(self.values(lone)):
+        lone = np.maximum(rises[:, 1], rises[:, 3]) < _FOOT * rises[:, 2]
+        thin = measured(self.probe, self._triples(path[places[lone]]), self.bounds)
+        if len(path) == _LONG_PATH and thin.joint and not self.features.hold(thin.centres):
             warn_accuracy(
                 f"{self.sampler.what}: f has a narrow feature that depends on several inputs, and "
                 "some of its places may be missed. Make one state of what it depends on, as in "

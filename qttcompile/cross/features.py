@@ -13,9 +13,9 @@ from ..backend.arrays import Array
 
 _COARSEST = 128  # a feature that spans one in this many values of a path needs no search
 _CONTRAST = 100  # a feature stands this many times higher than the roughness of its flanks
-_MOST = 64  # features that are kept
+_MOST = 32  # features that are kept
 _ZOOM = np.linspace(0, 1, 33)
-_LADDER = np.exp2(-np.arange(6.0, 52.0))  # a feature's possible widths, as shares of the range
+_LADDER = np.append(0.25 ** np.arange(3, 24), 0)  # possible widths, as shares of the range
 
 Probe = Callable[[Array], Array]
 
@@ -25,6 +25,11 @@ class Features(NamedTuple):
 
     centres: Array
     widths: Array
+
+    @property
+    def joint(self) -> bool:
+        """Whether any is narrow along several coordinates."""
+        return bool((np.isfinite(self.widths).sum(1) > 1).any())
 
     def hold(self, values: Array) -> bool:
         """Whether each of `values` lies on one of the features, or at its foot."""
@@ -55,19 +60,19 @@ def round_values(low: float, high: float, most: int) -> Array:
     return np.concatenate([[low], counts / 10.0**-power, [high]])
 
 
-def bumps(values: Array, tol: float) -> Array:
-    """`(count, 3)`: places before, on and after each short departure from a smooth course.
+def bumps(values: Array, floor: float) -> Array:
+    """`(count, 3)`: places before, on and after each short departure of more than `floor`.
 
     Jumps, kinks and noise are not bumps: they show on the flanks too, and so in any sample.
     """
     values = np.where(np.isfinite(values), values, 0)
-    values = values / (np.abs(values).max(initial=0) or 1)
+    values = values / (scale := float(np.abs(values).max(initial=0)) or 1.0)
     found, stride, taken = [], 1, np.zeros(len(values), bool)
     while len(values) >= _COARSEST * stride:
         row = values[::stride]
         row = np.concatenate([row[5:0:-1], row, row[-2:-7:-1]])
         heights = np.abs(np.convolve(row, _FILTERS[0], "valid"))
-        high = (heights > tol).nonzero()[0]
+        high = (heights > floor / scale).nonzero()[0]
         rough = np.abs(_FILTERS[1:] @ row[high + np.arange(11)[:, None]]).max(0)
         high = high[heights[high] > _CONTRAST * rough]
         for k in stride * high[np.argsort(-heights[high])]:
@@ -83,29 +88,38 @@ def measured(probe: Probe, triples: Array, bounds: Array) -> Features:
     if not len(triples):
         return Features(triples[:, 0], triples[:, 0])
     triples = triples[:: -(-len(triples) // _MOST)]
-    each, count, half = np.arange(len(triples)), len(bounds[0]), len(_ZOOM) - 1
-    for zoom in range(3):  # a bump may be the faint foot of a much narrower peak
-        legs = triples[:, :2, None] + np.diff(triples, axis=1)[:, :, None] * _ZOOM[:, None]
-        path = np.concatenate([legs[:, 0, :-1], legs[:, 1]], 1)
-        values = np.nan_to_num(probe(path.reshape(-1, count))).reshape(len(each), -1)
-        if not zoom:
-            ground = values[:, 0] / 2 + values[:, -1] / 2
-            # At the end of a path, one flank is the bump itself.
-            for end in (0, -1):
-                short = (triples[:, end] == triples[:, 1]).all(1)
-                ground = np.where(short, values[:, -1 - end], ground)
-        heights = np.abs(values - ground[:, None])
-        best = (heights >= heights.max(1, keepdims=True)).cumsum(1)
-        best = (best > best[:, -1:] // 2).argmax(1)  # the middle of a flat top
-        triples = path[each[:, None], np.clip(best[:, None] + np.arange(-1, 2), 0, 2 * half)]
-    centres, top = triples[:, 1], values[each, best]
+
+    def at(values: Array) -> Array:
+        found = probe(np.clip(values, *bounds).reshape(-1, values.shape[-1]))
+        return np.nan_to_num(found, posinf=0, neginf=0).reshape(values.shape[:-1])
+
+    centres, apart = _tops(at, triples), (triples[:, 2] - triples[:, 0]) / 2
+    flanks = np.stack([centres - apart, centres + apart])
+    outside = (np.clip(flanks, *bounds) != flanks).any(2, keepdims=True)
+    rule = np.concatenate([centres[None], np.where(outside, flanks[::-1], flanks)])
+    # The flanks move with the top, so that a slope in the background is no change in the height.
     reach = (bounds[1] - bounds[0])[:, None] * _LADDER
-    moves = np.eye(count)[:, None] * reach[..., None]
-    star = np.clip(centres[:, None, None, None] + np.stack([moves, -moves]), *bounds)
-    changes = np.abs(probe(star.reshape(-1, count)).reshape(len(each), -1) - top[:, None])
-    fallen = (changes > heights[each, best, None] / 2).reshape(star.shape[:-1])
-    # Of the two sides the wider counts, unless it never falls.
-    sides = np.where(fallen, reach, np.inf).min(3)
+    moves = np.eye(len(reach))[:, None] * reach[..., None]
+    values = at(rule[:, :, None, None, None] + np.stack([moves, -moves]))
+    heights = np.abs(values[0] - values[1] / 2 - values[2] / 2)  # (bump, side, coordinate, reach)
+    fallen = heights < 0.6 * heights[..., -1:]
+    sides = np.where(fallen & fallen[..., :1], reach, np.inf).min(3)
     widths = np.where(np.isfinite(sides).all(1), sides.max(1), sides.min(1))
     narrow = np.isfinite(widths).any(1)
     return Features(centres[narrow], widths[narrow])
+
+
+def _tops(at: Probe, triples: Array) -> Array:
+    """The highest value near each bump, which may be the faint foot of a much narrower peak."""
+    ends = at(triples[:, ::2])
+    # At the end of a path, one flank is the bump itself.
+    ends = np.where((triples[:, ::2] == triples[:, 1:2]).all(2), ends[:, ::-1], ends)
+    ground, each = (ends / 2).sum(1, keepdims=True), np.arange(len(triples))[:, None]
+    for _ in range(3):
+        legs = triples[:, :2, None] + np.diff(triples, axis=1)[:, :, None] * _ZOOM[:, None]
+        path = np.concatenate([legs[:, 0, :-1], legs[:, 1]], 1)
+        heights = np.abs(at(path) - ground)
+        tied = (heights >= heights.max(1, keepdims=True)).cumsum(1)
+        best = (tied > tied[:, -1:] // 2).argmax(1)  # the middle of a flat top
+        triples = path[each, np.clip(best[:, None] + np.arange(-1, 2), 0, path.shape[1] - 1)]
+    return triples[:, 1]

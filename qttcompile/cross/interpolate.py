@@ -187,13 +187,12 @@ class _CrossSearch:
             self.hints = self.hints.join(self.survey.single_points(more))
         if len(self.hints.points):
             marks = np.concatenate([marks, self._some_hints()])
-        faint = max(self.goal.tol / 8, 8 * torch.finfo(self.sampler.dtype).eps)
-        starts = self.generator.permutation(marks)[:zooms]
-        guards = self.survey.locate_jumps(starts, faint * self.size)
+        floor = max(self.goal.tol / 8, 8 * torch.finfo(self.sampler.dtype).eps) * self.size
+        guards = self.survey.locate_jumps(self.generator.permutation(marks)[:zooms], floor)
         marks = np.concatenate([self.generator.permutation(marks)[:48], guards.points[2::5][:128]])
         fresh = self.survey.around(self._anchors(self.held.points[-4:]), marks)
         borders = self.survey.across(np.concatenate([marks[:2], self.tops]))
-        points, shares = self.sampler.features(8 * zooms, faint, self.generator)
+        points, shares = self.sampler.features(8 * zooms, floor, self.generator)
         narrow = Samples.at(self.sampler, points, np.maximum(np.sqrt(shares), MIN_WEIGHT))
         samples = fresh.join(borders, guards, narrow, self.hints, self.known, self._pinned())
         errors, count = np.abs(sweep.at(samples.digits) - samples.values), len(fresh.points)

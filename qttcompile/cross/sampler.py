@@ -62,9 +62,9 @@ class Sampler(SiteIndexer):
         return np.zeros((0, len(self.sizes)), self.integers)
 
     def features(
-        self, count: int, tol: float, generator: np.random.Generator
+        self, count: int, floor: float, generator: np.random.Generator
     ) -> tuple[Array, Array]:
-        """About `count` fresh points on narrow features of `f`, and their shares of the array."""
+        """About `count` fresh points on narrow features above `floor`, and their shares."""
         return np.zeros((0, len(self.sizes)), self.integers), np.zeros(0)
 
     def __call__(self, points: Array) -> Array:

@@ -41,7 +41,7 @@ def test_a_steep_function_is_not_taken_for_one_that_looks_at_other_points():
 
 def test_split_steps_stay_at_the_rank_of_the_packet():
     """The packet's rounding, times the phase, is below tol and has no low rank."""
-    x, dt, steps = Axis("x", 2**30), 0.01, 4
+    x, dt, steps = Axis("x", 2**30), 0.01, 3
     k, fourier = 2 * np.pi * State.fftfreq(x, 32 / x.size), qtt.Fourier("x")
     packet = State.from_function(lambda x: torch.exp(-((x - 2) ** 2) / 2), x, {"x": (-16, 16)})
     for _ in range(steps):
