@@ -8,6 +8,7 @@ values, and the points that have the values of its features are then drawn from 
 from collections.abc import Callable
 
 import numpy as np
+import torch
 
 from ..backend.arrays import Array
 from ..common.errors import warn_accuracy
@@ -34,18 +35,18 @@ class Explorer:
         floor: float,
     ) -> None:
         self.sampler, self.probe, self.values = sampler, probe, values
-        self.bounds, self.floor = bounds, floor
+        self.bounds, self.floor, self.eps = bounds, floor, torch.finfo(sampler.dtype).eps
         self.points, self.shares = np.zeros((0, len(sampler.sizes)), sampler.integers), np.zeros(0)
         found, base = [], bounds[0] * (1 - _GENERIC) + bounds[1] * _GENERIC
         for k, (low, high) in enumerate(bounds.T):
             line = round_values(low, high, _PATH)
             path = np.tile(base, (len(line), 1))
             path[:, k] = line
-            found.append(path[bumps(probe(path), floor)])
+            found.append(path[bumps(probe(path), self.eps)])
         if len(base) > 1:  # the inputs may keep to a curve that the lines miss
             path = self._diagonal(_PATH)
-            found.append(self._triples(path[bumps(sampler(path), floor)]))
-        self.features = measured(probe, np.concatenate(found), bounds)
+            found.append(self._triples(path[bumps(sampler(path), self.eps)]))
+        self.features = measured(probe, np.concatenate(found), bounds, floor)
         if self.features.joint:
             self._scan()
 
@@ -64,14 +65,14 @@ class Explorer:
     def _scan(self) -> None:
         """Search the grid itself, since a ridge such as `a - b == 0.3` has no one set of values."""
         path = self._diagonal(_LONG_PATH)
-        found = self.sampler(path)
-        places = bumps(found, self.floor)
+        found = np.concatenate([self.sampler(part) for part in np.array_split(path, 64)])
+        places = bumps(found, self.eps)
         self.points, self.shares = path[places[:, 1]], np.ptp(places, axis=1) / (4 * len(path))
         # A bump that only one point shows may have kin that none does.
         near = found.take(places[:, 1:2] + np.arange(-2, 3), mode="clip")
         rises = np.abs(near - np.linspace(near[:, 0], near[:, -1], 5, axis=1))
         lone = np.maximum(rises[:, 1], rises[:, 3]) < _FOOT * rises[:, 2]
-        thin = measured(self.probe, self._triples(path[places[lone]]), self.bounds)
+        thin = measured(self.probe, self._triples(path[places[lone]]), self.bounds, self.floor)
         if len(path) == _LONG_PATH and thin.joint and not self.features.hold(thin.centres):
             warn_accuracy(
                 f"{self.sampler.what}: f has a narrow feature that depends on several inputs, and "

@@ -60,19 +60,19 @@ def round_values(low: float, high: float, most: int) -> Array:
     return np.concatenate([[low], counts / 10.0**-power, [high]])
 
 
-def bumps(values: Array, floor: float) -> Array:
-    """`(count, 3)`: places before, on and after each short departure of more than `floor`.
+def bumps(values: Array, eps: float) -> Array:
+    """`(count, 3)`: places before, on and after each short departure, however faint.
 
     Jumps, kinks and noise are not bumps: they show on the flanks too, and so in any sample.
     """
     values = np.where(np.isfinite(values), values, 0)
-    values = values / (scale := float(np.abs(values).max(initial=0)) or 1.0)
+    values = values / (np.abs(values).max(initial=0) or 1)
     found, stride, taken = [], 1, np.zeros(len(values), bool)
     while len(values) >= _COARSEST * stride:
         row = values[::stride]
         row = np.concatenate([row[5:0:-1], row, row[-2:-7:-1]])
         heights = np.abs(np.convolve(row, _FILTERS[0], "valid"))
-        high = (heights > floor / scale).nonzero()[0]
+        high = (heights > 64 * eps * np.abs(row[5:-5])).nonzero()[0]
         rough = np.abs(_FILTERS[1:] @ row[high + np.arange(11)[:, None]]).max(0)
         high = high[heights[high] > _CONTRAST * rough]
         for k in stride * high[np.argsort(-heights[high])]:
@@ -83,8 +83,8 @@ def bumps(values: Array, floor: float) -> Array:
     return np.array(found, int).reshape(-1, 3).clip(0, len(values) - 1)
 
 
-def measured(probe: Probe, triples: Array, bounds: Array) -> Features:
-    """The features at bumps, each given as `(3, coordinates)`: before it, on it and after it."""
+def measured(probe: Probe, triples: Array, bounds: Array, floor: float) -> Features:
+    """The features above `floor` at bumps, each as `(3, coordinates)`: before, on and after it."""
     if not len(triples):
         return Features(triples[:, 0], triples[:, 0])
     triples = triples[:: -(-len(triples) // _MOST)]
@@ -105,7 +105,7 @@ def measured(probe: Probe, triples: Array, bounds: Array) -> Features:
     fallen = heights < 0.6 * heights[..., -1:]
     sides = np.where(fallen & fallen[..., :1], reach, np.inf).min(3)
     widths = np.where(np.isfinite(sides).all(1), sides.max(1), sides.min(1))
-    narrow = np.isfinite(widths).any(1)
+    narrow = np.isfinite(widths).any(1) & (heights[:, 0, 0, -1] > floor)
     return Features(centres[narrow], widths[narrow])
 
 

@@ -31,7 +31,7 @@ class LevelSampler:
                 within = core[own, :, right[j] : right[j + 1]] @ spread
                 between = means[own, :, j] - mean[own, j, None]
                 both = np.hstack([within.reshape(len(within), -1), between]) / core.shape[1] ** 0.5
-                spreads.append(np.linalg.qr(both.T, "r").T)
+                spreads.append(np.transpose(np.linalg.qr(both.T, "r")))
 
     def __call__(
         self, features: Features, count: int, generator: np.random.Generator

@@ -41,6 +41,7 @@ def test_all_74_peaks_are_found():
         (lambda a: 1 + ((a - ODD).abs() < 1e-4).double(), ODD, 1e-4, 2**30),
         (lambda a: a + peak(a, 0.3, 1e-7), 0.3, 1e-7, 2**40),
         (lambda a: peak(a, ODD, 1e-5), ODD, 1e-5, 2**30),
+        (lambda a: peak(a, ODD, 1e-5) + peak(a, -0.5, 0.01), ODD, 1e-5, 2**30),
         (lambda a: 1 + peak(a, 1, 1e-7), 1, 4e-4, 2**30),
         (lambda a: 1 + peak(a + 0.3, 0.3, 1e-6), 0, 1e-6, 2**35 + 31),
     ],
