@@ -15,7 +15,7 @@ _COARSEST = 128  # a feature that spans one in this many values of a path needs 
 _CONTRAST = 100  # a feature stands this many times higher than the roughness of its flanks
 _MOST = 32  # features that are kept
 _ZOOM = np.linspace(0, 1, 33)
-_LADDER = np.append(0.25 ** np.arange(3, 24), 0)  # possible widths, as shares of the range
+_LADDER = np.append(0.25 ** np.arange(1, 24), 0)  # shares of a range; widths start at the third
 
 Probe = Callable[[Array], Array]
 
@@ -102,9 +102,14 @@ def measured(probe: Probe, triples: Array, bounds: Array, floor: float) -> Featu
     moves = np.eye(len(reach))[:, None] * reach[..., None]
     values = at(rule[:, :, None, None, None] + np.stack([moves, -moves]))
     heights = np.abs(values[0] - values[1] / 2 - values[2] / 2)  # (bump, side, coordinate, reach)
-    fallen = heights < 0.6 * heights[..., -1:]
-    sides = np.where(fallen & fallen[..., :1], reach, np.inf).min(3)
+    fallen = heights[..., 2:] < 0.6 * heights[..., -1:]
+    sides = np.where(fallen & fallen[..., :1], reach[:, 2:], np.inf).min(3)
     widths = np.where(np.isfinite(sides).all(1), sides.max(1), sides.min(1))
+    # Well beyond its width a peak stands no higher above its surroundings, but a kink does.
+    rises = np.abs((values[0, ..., -1:] / 2 - values[0] / 2).sum(1))
+    rungs = np.maximum((reach > widths[..., None]).sum(2, keepdims=True), 2) - np.array([1, 2])
+    near, far = np.moveaxis(np.take_along_axis(rises, rungs, 2), 2, 0)
+    widths[far > 1.5 * near] = np.inf
     narrow = np.isfinite(widths).any(1) & (heights[:, 0, 0, -1] > floor)
     return Features(centres[narrow], widths[narrow])
 

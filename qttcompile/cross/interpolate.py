@@ -245,7 +245,7 @@ class _CrossSearch:
             if error < least or not best.cores:
                 best, least = sweep, error
             idle, widest = idle + 1 if stalled and not growing else 0, max(widest, sweep.rank)
-            if stalled and least <= goal.tol:  # only the margin is missed, which is worth no rank
+            if stalled and growing and least <= goal.tol:  # further ranks would only follow noise
                 break
             self.capped |= bool(sweep.rest)
             if error <= aim or idle >= (1 if sweep.rest or self.noise else _PATIENCE):

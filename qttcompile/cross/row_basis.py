@@ -41,8 +41,8 @@ class RowBasis:
         floor = max(noise, max(eps / 2, 8 * np.finfo(np.float64).eps) * self.lost[0])
         needed = int(np.count_nonzero(self.lost > max(error, floor)))
         # `error` is small because the bonds' errors add up. Noise is the same at every bond, and
-        # has no low rank. It shows as a tail that half as many pivots again hardly lower.
-        if needed > (most := 3 * np.count_nonzero(self.lost > max(bearable, floor)) // 2 + 4):
+        # has no low rank. It is a tail that twice the pivots do not bring down to `error`.
+        if needed > (most := 2 * np.count_nonzero(self.lost > max(bearable, floor)) + 4):
             floor = max(floor, min(bearable, 1.5 * self.lost[most]))
             needed = int(np.count_nonzero(self.lost > floor))
         # The columns not sampled have larger errors. A few more pivots cover those where the
