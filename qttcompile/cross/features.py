@@ -106,10 +106,12 @@ def measured(probe: Probe, triples: Array, bounds: Array, floor: float) -> Featu
     sides = np.where(fallen & fallen[..., :1], reach[:, 2:], np.inf).min(3)
     widths = np.where(np.isfinite(sides).all(1), sides.max(1), sides.min(1))
     # Well beyond its width a peak stands no higher above its surroundings, but a kink does.
-    rises = np.abs((values[0, ..., -1:] / 2 - values[0] / 2).sum(1))
+    inside = reach <= np.stack([bounds[1] - centres, centres - bounds[0]], 1)[..., None]
+    drops = values[0, ..., -1:] / 2 - values[0] / 2
+    rises = np.abs(np.where(inside, drops, drops[:, ::-1]).sum(1))
     rungs = np.maximum((reach > widths[..., None]).sum(2, keepdims=True), 2) - np.array([1, 2])
     near, far = np.moveaxis(np.take_along_axis(rises, rungs, 2), 2, 0)
-    widths[far > 1.5 * near] = np.inf
+    widths[(far > 1.5 * near) | (near < heights[:, 0, :, -1] / 4)] = np.inf
     narrow = np.isfinite(widths).any(1) & (heights[:, 0, 0, -1] > floor)
     return Features(centres[narrow], widths[narrow])
 

@@ -96,3 +96,10 @@ def test_values_that_no_point_has_do_no_harm(f):
     found = qtt.elementwise(f, 2 * qtt.factorize(qtt.indices("x") > 12345, x) - 1)
     assert found.dtype == torch.float64
     np.testing.assert_allclose(found.at([0, 12345, 12346, 2**29]), [-1, -1, 1, 1], rtol=1e-7)
+
+
+def test_a_kink_is_no_narrow_feature():
+    x, counts = Axis("x", 2**30), []
+    states = State.sin(x, 60, domain=UNIT), State.cos(x, 3, domain=UNIT)
+    qtt.elementwise(lambda a, b: counts.append(len(a)) or a.maximum(b), *states, tol=1e-6)
+    assert sum(counts) <= 2 * 10**5
