@@ -1,5 +1,6 @@
 """A function of some trains' values, as a sampler for cross interpolation."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,7 +24,7 @@ from .interpolate import interpolate
 from .levels import LevelSampler, coordinates
 from .leverage import leverage_samples, salient_points
 from .memo import Memo, point_keys, value_keys
-from .sampler import BATCH, Sampler, Side, joined_points, scatter
+from .sampler import Sampler
 
 _SMALL = 2**16  # points up to which the whole array takes less time than the sweeps
 _BEAM = 64  # points that a search of an input keeps, at the least effort
@@ -31,6 +32,7 @@ _ROUNDOFF = 16  # a value below this many epsilons of its terms cannot be told f
 _ENTRY_ERROR = 10  # an entry's error over the largest entry is taken as this many 2-norm errors
 _MAX_SLACK = 1e-4  # the largest deviation, relative to the largest entry, that counts as noise
 _BETWEEN = np.array([0.381966, 0.771845])  # shares of the way from one value to another
+_TRIES = 256  # calls of f that may go on finding the values that it refuses
 _PEAKS = 8  # this many of the largest results of a call are checked for a pole
 
 
@@ -52,8 +54,8 @@ def to_host(cores: Cores) -> list[Array]:
     found = [core.detach().cpu().to(wide) for core in cores]
     if not all(np.isfinite(to_numpy(core)).all() for core in found):
         raise InputError(
-            "the state's cores hold NaN or inf. Mend the step that made them, or replace those "
-            "values, as with nan_to_num."
+            "the state's cores hold NaN or inf. Mend the step that made them, or apply "
+            "torch.nan_to_num to each core."
         )
     return [to_numpy(core) for core in balance(found)]
 
@@ -90,6 +92,7 @@ class TrainSampler(Sampler):
         self.explorer: Explorer | None = None
         # A point's inputs round differently at each bond, so they do not tell if it was read.
         self.visited = Memo()
+        self.whole: Array | None = None  # the values, once all have been read
         self.pointwise = False  # whether f has been seen to treat each point on its own
         self.highest = 0.0  # of f's values so far
 
@@ -127,44 +130,28 @@ class TrainSampler(Sampler):
         inputs = list(given.T[: len(self.parts)])
         for k, imaginary in zip(np.flatnonzero(self.parts), given.T[len(self.parts) :]):
             inputs[k] = inputs[k] + 1j * imaginary
-        return self._probe(inputs, self._remembered)
+        return self.probe(inputs)
 
-    def crossed(self, rows: Side, columns: Side, way: int, bond: int) -> Array:
-        """The values `(columns, rows)` where two sets of partial points meet at a sweep's bond."""
-        inputs = self.environments[way].crossed(rows.vectors, columns.vectors, bond)
-        points = joined_points(rows, columns)
-        self.calls += len(points)
-        if self.padded:
-            inside = self.contains(points)
-            values = scatter(self._read(points[inside], [part[inside] for part in inputs]), inside)
-        else:
-            values = self._read(points, inputs)
-        return values.reshape(len(columns.points), len(rows.points))
+    def probe(self, inputs: list[Array]) -> Array:
+        """`f` of values that perhaps no point has; NaN for those on which it fails."""
+        return self._probe(inputs, self._remembered)
 
     def everywhere(self) -> Array:
         """The whole array."""
         vectors = [contract([from_numpy(core) for core in train]) for train in self.trains]
         inputs = [to_numpy(from_sites(vector, self.layout)).ravel() for vector in vectors]
-        self.memo.closed = self.visited.closed = True
-        found = []
-        for k in range(0, self.total, BATCH):
-            parts = [a[k : k + BATCH] for a in inputs]
-            found.append(self._read(self.numbered(k + np.arange(len(parts[0]))), parts))
-        return np.concatenate(found).reshape(self.layout.shape)
+        self.visited.closed = True
+        self.whole = self._read_all(*inputs)
+        return self.whole
 
-    def _inside(self, points: Array) -> Array:
-        return self._read(points)
-
-    def _read(self, points: Array, inputs: list[Array] | None = None) -> Array:
-        """The values at `points`. `inputs` are the trains' own there, if they are known."""
-
+    def _inside(self, points: Array, *inputs: Array) -> Array:
         def read(new: Array | slice) -> Array:
-            if inputs is not None:
-                return self._evaluate([a[new] for a in inputs], lambda k: points[new][k])
-            at = points[new]
-            return self._evaluate(list(self.inputs(self.digits(at)).T), at.__getitem__)
+            known = [a[new] for a in inputs] or list(self.inputs(self.digits(points[new])).T)
+            return self._evaluate(known, lambda k: points[new][k])
 
-        if self.familiar or not self.layout.axes:
+        if self.whole is not None:
+            return np.full(len(points), self.whole[tuple(points.T)])
+        if self.familiar or not self.calls:  # a whole array that is read first repeats no point
             return read(slice(None))
         return self.visited(point_keys(points, self.sizes), read)
 
@@ -227,14 +214,19 @@ class TrainSampler(Sampler):
         return values
 
     def _probe(self, inputs: list[Array], call: Callable[[list[Array]], Array]) -> Array:
-        """`f` of values that perhaps no point has: NaN if it fails, and no effect on `dtype`."""
-        kinds = self.single, self.complex
-        try:
-            return call(inputs)
-        except Exception:
-            return np.full(len(inputs[0]), np.nan)
-        finally:
-            self.single, self.complex = kinds
+        """`probe` by `call`, with no effect on `dtype`. A batch that fails is tried in halves."""
+        kinds, found = (self.single, self.complex), np.full(len(inputs[0]), np.nan)
+        parts = [np.arange(len(found))]
+        for part in itertools.islice(parts, _TRIES):
+            try:
+                values = call([a[part] for a in inputs])
+            except Exception:
+                parts += np.array_split(part, 2) if len(part) > 1 else []
+            else:
+                found = found.astype(np.result_type(found, values), copy=False)
+                found[part] = values
+        self.single, self.complex = kinds
+        return found
 
     def _check_pointwise(self, inputs: list[Array], slack: float) -> None:
         """Compare `f` of two values together and alone. They lie between those of two points."""

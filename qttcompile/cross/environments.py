@@ -12,8 +12,8 @@ import numpy as np
 from ..backend.arrays import Array
 from ..tt.cores import side_by_side
 
-_MAX_MERGED_ENTRIES = 64  # in a matrix that is still cheap to look up for each point
-_MAX_MERGED_VALUES = 64  # on a site that is made by merging several
+_MAX_MERGED_ENTRIES = 2**14  # in a site that is made by merging several
+_CALL = 1024  # a call costs as much as looking up this many entries
 
 
 def advance(rows: Array, core: Array, values: Array) -> Array:
@@ -26,26 +26,41 @@ def advance(rows: Array, core: Array, values: Array) -> Array:
 
 
 class Evaluator:
-    """A train's values at points. Sites of low rank are merged, since calls cost more than sums."""
+    """A train's values at points. Sites are merged, since calls and copies cost more than sums."""
 
     def __init__(self, cores: Sequence[Array]) -> None:
-        self.blocks, self.starts, units = [cores[-1]], [len(cores) - 1], [1]
-        for k in reversed(range(len(cores) - 1)):
-            (left, d, bond), (_, later, right) = cores[k].shape, self.blocks[0].shape
-            if merge := left * right <= _MAX_MERGED_ENTRIES and d * later <= _MAX_MERGED_VALUES:
-                both = cores[k].reshape(-1, bond) @ self.blocks.pop(0).reshape(bond, -1)
-                del self.starts[0]
-            self.blocks.insert(0, both.reshape(left, -1, right) if merge else cores[k])
-            self.starts.insert(0, k)
-            units.append(later if merge else 1)
-        self.units = np.array(units[::-1])[:, None]
+        blocks, self.units = [cores[0]], [np.ones(1, np.int64)]
+        for core in cores[1:]:
+            (left, earlier, bond), (_, d, right) = blocks[-1].shape, core.shape
+            if earlier * d <= 64 and left * earlier * d * right <= _MAX_MERGED_ENTRIES:
+                both = blocks[-1].reshape(-1, bond) @ core.reshape(bond, -1)
+                blocks[-1] = both.reshape(left, -1, right)
+                self.units[-1] = np.append(self.units[-1] * d, 1)
+            else:
+                blocks.append(core)
+                self.units.append(self.units[0][-1:])
+        self.blocks = [np.ascontiguousarray(block.swapaxes(0, 1)) for block in blocks]
 
     def __call__(self, digits: Array) -> Array:
         """`(count, last bond)` from the sites' values `(count, sites)`."""
-        rows, parts = np.ones((len(digits), len(self.blocks[0]))), digits.T * self.units
-        for block, (a, b) in zip(self.blocks, pairwise([*self.starts, len(parts)])):
-            rows = advance(rows, block, parts[a:b].sum(0))
-        return rows
+        count, site = len(digits), len(self.units[0])
+        rows = self.blocks[0].sum(1).take(digits[:, :site] @ self.units[0], 0)
+        places = np.arange(count)  # of the points among the rows
+        for block, units in zip(self.blocks[1:], self.units[1:]):
+            values = np.empty(count, np.min_scalar_type(len(block)))  # these sort in linear time
+            values[places] = np.einsum("ps,s->p", digits[:, site : site + len(units)], units)
+            site += len(units)
+            if count * block[0].size <= _CALL * len(block):
+                rows = (rows[:, None] @ block.take(values, 0))[:, 0]
+                continue
+            # The points that share a matrix take one product.
+            order, moves = values.argsort(kind="stable"), np.empty_like(places)
+            moves[order] = np.arange(count)
+            places, given = moves.take(places), rows.take(order, 0)
+            rows = np.empty((count, block.shape[2]), np.result_type(given, block))
+            for matrix, (a, b) in zip(block, pairwise([0, *np.bincount(values).cumsum().tolist()])):
+                given[a:b].dot(matrix, rows[a:b])
+        return np.asarray(rows.take(places, 0))
 
 
 class Environments:
@@ -83,4 +98,5 @@ class Environments:
 
     def crossed(self, left: Array, right: Array, bond: int) -> list[Array]:
         """Each train's values, for every right half with every left half."""
-        return [(right[:, a:b] @ left[:, a:b].T).ravel() for a, b in pairwise(self.offsets[bond])]
+        blocks = pairwise(self.offsets[bond] if self.count else [])
+        return [(right[:, a:b] @ left[:, a:b].T).ravel() for a, b in blocks]

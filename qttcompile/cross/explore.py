@@ -12,7 +12,7 @@ import torch
 
 from ..backend.arrays import Array
 from ..common.errors import warn_accuracy
-from .features import Probe, bumps, measured, round_values
+from .features import Probe, bumps, measure_features, round_values
 from .sampler import Sampler
 
 _PATH, _LONG_PATH = 16381, 1048573  # values on a path: primes, so that no period divides them
@@ -46,7 +46,7 @@ class Explorer:
         if len(base) > 1:  # the inputs may keep to a curve that the lines miss
             path = self._diagonal(_PATH)
             found.append(self._triples(path[bumps(sampler(path), self.eps)]))
-        self.features = measured(probe, np.concatenate(found), bounds, floor)
+        self.features = measure_features(probe, np.concatenate(found), bounds, floor)
         if self.features.joint:
             self._scan()
 
@@ -68,12 +68,14 @@ class Explorer:
         found = np.concatenate([self.sampler(part) for part in np.array_split(path, 64)])
         places = bumps(found, self.eps)
         self.points, self.shares = path[places[:, 1]], np.ptp(places, axis=1) / (4 * len(path))
-        # A bump that only one point shows may have kin that none does.
+        # If only one sample shows a peak, similar peaks may fall between samples.
         near = found.take(places[:, 1:2] + np.arange(-2, 3), mode="clip")
         rises = np.abs(near - np.linspace(near[:, 0], near[:, -1], 5, axis=1))
         lone = np.maximum(rises[:, 1], rises[:, 3]) < _FOOT * rises[:, 2]
-        thin = measured(self.probe, self._triples(path[places[lone]]), self.bounds, self.floor)
-        if len(path) == _LONG_PATH and thin.joint and not self.features.hold(thin.centres):
+        thin = measure_features(
+            self.probe, self._triples(path[places[lone]]), self.bounds, self.floor
+        )
+        if len(path) == _LONG_PATH and thin.joint and not self.features.contains(thin.centres):
             warn_accuracy(
                 f"{self.sampler.what}: f has a narrow feature that depends on several inputs, and "
                 "some of its places may be missed. Make one state of what it depends on, as in "

@@ -15,7 +15,7 @@ _COARSEST = 128  # a feature that spans one in this many values of a path needs 
 _CONTRAST = 100  # a feature stands this many times higher than the roughness of its flanks
 _MOST = 32  # features that are kept
 _ZOOM = np.linspace(0, 1, 33)
-_LADDER = np.append(0.25 ** np.arange(1, 24), 0)  # shares of a range; widths start at the third
+_OFFSETS = np.append(0.25 ** np.arange(1, 24), 0)  # shares of a range; widths start at the third
 
 Probe = Callable[[Array], Array]
 
@@ -31,7 +31,7 @@ class Features(NamedTuple):
         """Whether any is narrow along several coordinates."""
         return bool((np.isfinite(self.widths).sum(1) > 1).any())
 
-    def hold(self, values: Array) -> bool:
+    def contains(self, values: Array) -> bool:
         """Whether each of `values` lies on one of the features, or at its foot."""
         apart = np.abs(values[:, None] - self.centres) / self.widths
         return bool((apart.max(2) < 32).any(1).all())
@@ -83,7 +83,7 @@ def bumps(values: Array, eps: float) -> Array:
     return np.array(found, int).reshape(-1, 3).clip(0, len(values) - 1)
 
 
-def measured(probe: Probe, triples: Array, bounds: Array, floor: float) -> Features:
+def measure_features(probe: Probe, triples: Array, bounds: Array, floor: float) -> Features:
     """The features above `floor` at bumps, each as `(3, coordinates)`: before, on and after it."""
     if not len(triples):
         return Features(triples[:, 0], triples[:, 0])
@@ -98,7 +98,7 @@ def measured(probe: Probe, triples: Array, bounds: Array, floor: float) -> Featu
     outside = (np.clip(flanks, *bounds) != flanks).any(2, keepdims=True)
     rule = np.concatenate([centres[None], np.where(outside, flanks[::-1], flanks)])
     # The flanks move with the top, so that a slope in the background is no change in the height.
-    reach = (bounds[1] - bounds[0])[:, None] * _LADDER
+    reach = (bounds[1] - bounds[0])[:, None] * _OFFSETS
     moves = np.eye(len(reach))[:, None] * reach[..., None]
     values = at(rule[:, :, None, None, None] + np.stack([moves, -moves]))
     heights = np.abs(values[0] - values[1] / 2 - values[2] / 2)  # (bump, side, coordinate, reach)
@@ -109,8 +109,8 @@ def measured(probe: Probe, triples: Array, bounds: Array, floor: float) -> Featu
     inside = reach <= np.stack([bounds[1] - centres, centres - bounds[0]], 1)[..., None]
     drops = values[0, ..., -1:] / 2 - values[0] / 2
     rises = np.abs(np.where(inside, drops, drops[:, ::-1]).sum(1))
-    rungs = np.maximum((reach > widths[..., None]).sum(2, keepdims=True), 2) - np.array([1, 2])
-    near, far = np.moveaxis(np.take_along_axis(rises, rungs, 2), 2, 0)
+    beyond = np.maximum((reach > widths[..., None]).sum(2, keepdims=True), 2) - np.array([1, 2])
+    near, far = np.moveaxis(np.take_along_axis(rises, beyond, 2), 2, 0)
     widths[(far > 1.5 * near) | (near < heights[:, 0, :, -1] / 4)] = np.inf
     narrow = np.isfinite(widths).any(1) & (heights[:, 0, 0, -1] > floor)
     return Features(centres[narrow], widths[narrow])

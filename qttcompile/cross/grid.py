@@ -43,27 +43,31 @@ class SiteIndexer:
         """`(count, sites)`: the value of each site at each point."""
         found = np.zeros((len(self.layout.sites), len(points)), np.int64)
         for column, words in zip(points.T, self._words):
-            for capacity, digits in words:
-                rest = (column % capacity).astype(np.int64)
-                column = column // capacity
-                for base, site, unit in digits:
-                    higher = rest // base  # much quicker than NumPy's remainder
-                    found[site] += (rest - higher * base) * unit
-                    rest = higher
+            for capacity, (weights, bases, sites, units) in words:
+                rest, column = (column % capacity).astype(np.int64), column // capacity
+                for k in range(0, len(points), step := 2**15 // len(sites)):  # to stay in the cache
+                    digits = rest[k : k + step] // weights[:, None]
+                    digits[:-1] -= digits[1:] * bases[:-1, None]  # much quicker than a remainder
+                    found[sites, k : k + step] += digits * units[:, None]
         return found.T
 
     @functools.cached_property
-    def _words(self) -> list[list[tuple[int, list[tuple[int, int, int]]]]]:
-        """Each axis's digits from the lowest, in runs that fit int64: base, site, unit there."""
+    def _words(self) -> list[list[tuple[int, Array]]]:
+        """Each axis's digits from the lowest, in runs that fit int64 and have no site twice.
+
+        A run has its capacity, and each digit's weight in it, base, site, and unit there.
+        """
         bases, places, found = digit_bases(self.layout), digit_places(self.layout), []
         for axis in self.layout.axes:
-            words: list[tuple[int, list[tuple[int, int, int]]]] = [(1, [])]
+            words: list[tuple[int, dict[int, tuple[int, ...]]]] = []
             for digit in reversed(list(axis)):
                 base, (site, place) = bases[digit], places[digit]
                 unit = math.prod(bases[later] for later in self.layout.sites[site][place + 1 :])
-                capacity, digits = words.pop() if words[-1][0] * base <= 2**62 else (1, [])
-                words.append((capacity * base, [*digits, (base, site, unit)]))
-            found.append(words)
+                fits = words and words[-1][0] * base <= 2**62 and site not in words[-1][1]
+                weight, run = words.pop() if fits else (1, {})
+                run[site] = weight, base, site, unit
+                words.append((weight * base, run))
+            found.append([(capacity, np.array([*run.values()]).T) for capacity, run in words])
         return found
 
     def points(self, digits: Array) -> Array:

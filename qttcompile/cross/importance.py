@@ -59,7 +59,7 @@ def _below(bounds: Array, generator: np.random.Generator) -> Array:
 def _bit_lengths(numbers: Array) -> Array:
     if numbers.dtype == object:
         return np.asarray(np.frompyfunc(int.bit_length, 1, 1)(numbers), np.int64)
-    return np.asarray(np.frexp(numbers)[1])
+    return np.maximum((numbers.astype(np.float64).view(np.int64) >> 52) - 1022, 0)  # the exponent
 
 
 class ImportanceSampler:
@@ -68,29 +68,23 @@ class ImportanceSampler:
     def __init__(self, sampler: Sampler, generator: np.random.Generator) -> None:
         self.sampler, self.generator = sampler, generator
         self.single = max(math.exp(-math.log(sampler.total) / 2), MIN_WEIGHT)  # one point's weight
-        sizes = sampler.sizes.tolist()
         self.bits = _bit_lengths(sampler.sizes)
         self.levels = int(self.bits.max()) + 1
-        sides = [
-            [
-                min((2 << max(bits - level, 0)) - 1, size)
-                for size, bits in zip(sizes, self.bits.tolist())
-            ]
-            for level in range(self.levels)
-        ]
+        spans = np.maximum(self.bits - np.arange(self.levels)[:, None], 0).astype(object)
+        sides = np.minimum((2 << spans) - 1, sizes := sampler.sizes.astype(object))
         self.sides = np.array(sides, sampler.integers)  # (level, axis)
-        # All densities are log2, and relative to the uniform one.
-        dense = np.array(
-            [[math.log2(n) - math.log2(s) for n, s in zip(sizes, row)] for row in sides]
-        )
-        each = -math.log2(self.levels)
-        self.cubes = np.logaddexp2.accumulate(dense.sum(1) + each)
-        self.slabs = np.logaddexp2(
-            np.logaddexp2.accumulate(dense + each + math.log2(1 - _WHOLE)), math.log2(_WHOLE)
-        )
+        # Densities are relative to the uniform one. Any that overflows gives the least weight.
+        dense = (np.minimum(sizes, sides << 900) / sides).astype(np.float64)
+        with np.errstate(over="ignore"):
+            self.cubes = dense.prod(1).cumsum() / self.levels
+        self.slabs = dense.cumsum(0) * (1 - _WHOLE) / self.levels + _WHOLE
 
     def around(self, major: Array, minor: Array) -> Samples:
-        """Fresh samples: uniform ones, many near each `major` anchor, a few near each `minor`."""
+        """Fresh samples, at the points that `draw` gives."""
+        return Samples.at(self.sampler, *self.draw(major, minor))
+
+    def draw(self, major: Array, minor: Array) -> tuple[Array, Array]:
+        """Weighted points: uniform, many near each `major` anchor, and a few near each `minor`."""
         sizes, generator = self.sampler.sizes, self.generator
         anchors = np.concatenate([major, minor])
         counts = np.repeat([_PER_MAJOR, _PER_MINOR], [len(major), len(minor)])
@@ -102,8 +96,9 @@ class ImportanceSampler:
         sides = self.sides[levels, np.arange(len(sizes))]
         near = (centres - sides // 2 + _below(sides, generator)) % sizes
         points = np.concatenate([uniform(sizes, UNIFORM, generator), near])
-        density = np.logaddexp2(self._density(points, anchors, counts), math.log2(UNIFORM))
-        return Samples.at(self.sampler, points, np.maximum(np.exp2(-density / 2), MIN_WEIGHT))
+        with np.errstate(over="ignore"):
+            density = self._density(points, anchors, counts) + UNIFORM
+        return points, np.maximum(density**-0.5, MIN_WEIGHT)
 
     def locate_jumps(self, starts: Array, floor: float) -> Samples:
         """Five points near each of `starts`: adjacent ones at a jump or a kink, if there is one.
@@ -155,14 +150,15 @@ class ImportanceSampler:
 
     def _density(self, points: Array, anchors: Array, counts: Array) -> Array:
         """The density at `points` of `counts` draws near `anchors`."""
-        deepest, slabs = self.levels - 1, 0.0
-        shared: Array | int = deepest
-        for k, size in enumerate(self.sampler.sizes):
-            apart = np.abs(points[:, k] - anchors[:, k, None])
-            lengths = _bit_lengths(np.minimum(apart, size - apart))
-            level = np.where(lengths, self.bits[k] - lengths, deepest)  # of the least box
-            shared, slabs = np.minimum(shared, level), slabs + self.slabs[level, k]
-        logs = np.concatenate([self.cubes[shared], slabs])
-        top = logs.max(0)
-        found: Array = top + np.log2(np.tile(counts / 2, 2) @ np.exp2(logs - top))
+        found = np.zeros(len(points))
+        # The level of the least box that reaches a distance, by the distance's length in bits.
+        levels = [np.append(self.levels - 1, np.arange(bits)[::-1]) for bits in self.bits]
+        for k in range(0, len(anchors), step := 2**14 // len(points) + 1):  # to stay in the cache
+            cubes, slabs = np.inf, 1.0
+            for axis, (size, level) in enumerate(zip(self.sampler.sizes, levels)):
+                apart = np.abs(points[:, axis].copy() - anchors[k : k + step, axis, None])
+                lengths = _bit_lengths(np.minimum(apart, size - apart))
+                cubes = np.minimum(cubes, self.cubes[level].take(lengths))
+                slabs = slabs * self.slabs[level, axis].take(lengths)
+            found += counts[k : k + step] / 2 @ (cubes + slabs)
         return found

@@ -29,16 +29,15 @@ def _draw(cores: list[Array], count: int, generator: np.random.Generator) -> Arr
     starts = np.sort(generator.integers(len(bases) or 1, size=count))[::-1]
     chances = generator.random((len(bases), count))
     vectors = np.zeros((count, bases[-1].shape[2] if bases else 0))  # (point, bond)
+    begun, each = (starts >= np.arange(len(bases) + 1)[:, None]).sum(1).tolist(), np.arange(count)
     for k in reversed(range(len(bases))):
-        left, d, right = bases[k].shape
-        old, active = np.count_nonzero(starts > k), np.count_nonzero(starts >= k)
+        (left, d, right), (active, old) = bases[k].shape, begun[k : k + 2]
         fresh = generator.standard_normal((active - old, right))
-        options = np.concatenate([vectors[:old], fresh]) @ bases[k].reshape(-1, right).T
-        options = options.reshape(active, left, d)
-        weights = np.square(np.abs(options)).sum(1).cumsum(1)
-        picked = (weights < chances[k, :active, None] * weights[:, -1:]).sum(1)
-        digits[:active, k] = picked
-        vectors = options[np.arange(active), :, picked] / np.sqrt(weights[:, -1:])
+        options = bases[k].reshape(-1, right) @ np.concatenate([vectors[:old], fresh]).T
+        options = options.reshape(left, d, active)  # sums are quickest with the points last
+        weights = np.square(np.abs(options)).sum(0).cumsum(0)
+        digits[:active, k] = picked = (weights < chances[k, :active] * weights[-1]).sum(0)
+        vectors = (options[:, picked, each[:active]] / np.sqrt(weights[-1])).T
     return digits
 
 
@@ -61,9 +60,11 @@ def _beam(cores: list[Array], width: int) -> tuple[Array, Array]:
     vectors, choices, scale = np.ones((1, 1)), [], 1.0
     for core in cores:
         vectors = (vectors @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
-        lengths = np.einsum("pr,pr->p", vectors, vectors.conj()).real
-        choices.append(np.argpartition(-lengths, min(width, len(lengths)) - 1)[:width])
-        vectors, scale = vectors[choices[-1]] / np.sqrt(top := lengths.max() or 1.0), scale * top
+        parts = vectors.view(vectors.real.dtype)
+        lengths = np.einsum("pr,pr->p", parts, parts)
+        choices.append((-lengths).argpartition(min(width, len(lengths)) - 1)[:width])
+        top = lengths.max() or 1.0
+        vectors, scale = vectors.take(choices[-1], 0) * top**-0.5, scale * top
     digits = trace_back(choices, [core.shape[1] for core in cores], np.arange(len(vectors)))
     return digits, scale * np.square(np.abs(vectors)).sum(1)
 

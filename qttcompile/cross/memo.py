@@ -64,7 +64,7 @@ class Memo:
         for stored, word in zip(self.keys[1:], keys[1:]):
             other |= stored.take(places) != word
         if len(taken := other.nonzero()[0]):
-            names = zip(*keys.take(taken, 1).tolist())
+            names = keys.take(taken, 1).T.copy().view(f"V{8 * len(keys)}").ravel().tolist()
             places[taken] = list(map(self.spill.setdefault, names, (taken + start).tolist()))
         self.first[start:stop] = places == own
         return slots, places
@@ -77,7 +77,7 @@ class Memo:
         self.keys, self.values = np.empty((words, size), np.uint64), np.empty(size, values.dtype)
         self.first, self.shift = np.empty(size, bool), np.uint64(64 - (4 * size - 1).bit_length())
         self.table = np.full(2 ** (4 * size - 1).bit_length(), _EMPTY, np.int32)
-        self.spill: dict[tuple[int, ...], int] = {}
+        self.spill: dict[bytes, int] = {}
         if self.count:
             self.values[: self.count] = values
             self._enter(keys, 0)

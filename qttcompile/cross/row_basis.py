@@ -32,9 +32,9 @@ class RowBasis:
         self.rows, self.columns = rows, columns
         self.scale = max(float(np.abs(matrix).max()), np.finfo(np.float64).tiny)
         self.qr = PivotedQR(matrix / self.scale)
-        self.order, triangle = self.qr.order, np.triu(self.qr.packed[: len(self.qr.pivots)])
-        # The norm that each rank would drop.
-        self.lost = np.sqrt(tail_weights(np.square(np.abs(triangle)).sum(1)))
+        self.order, squares = self.qr.order, np.square(np.abs(self.qr.packed[: len(rows)]))
+        # The norm that each rank would drop. R's rows start at the diagonal.
+        self.lost = np.sqrt(tail_weights(tail_weights(squares).diagonal()))
         noise = cut.noise and cut.noise * math.sqrt((rows @ rows) * (columns @ columns))
         sizes = cut.error, cut.bearable, noise
         error, bearable, noise = (min(size, self.scale / 2) / self.scale for size in sizes)

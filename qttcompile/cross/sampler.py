@@ -55,7 +55,9 @@ class Sampler(SiteIndexer):
 
     def crossed(self, rows: Side, columns: Side, way: int, bond: int) -> Array:
         """The values `(columns, rows)` where two sets of partial points meet at a sweep's bond."""
-        return self(joined_points(rows, columns)).reshape(len(columns.points), len(rows.points))
+        inputs = self.environments[way].crossed(rows.vectors, columns.vectors, bond)
+        sums = columns.points.T[:, :, None] + rows.points.T[:, None]
+        return self(sums.reshape(len(sums), -1).T, *inputs).reshape(sums.shape[1:])
 
     def hints(self, effort: int, generator: np.random.Generator) -> Array:
         """Points at which `f` is likely to have features; more of them for more `effort`."""
@@ -67,12 +69,16 @@ class Sampler(SiteIndexer):
         """About `count` fresh points on narrow features above `floor`, and their shares."""
         return np.zeros((0, len(self.sizes)), self.integers), np.zeros(0)
 
-    def __call__(self, points: Array) -> Array:
+    def __call__(self, points: Array, *inputs: Array) -> Array:
+        """The values at `points`. `inputs` are the trains' own there, if they are known."""
         self.calls += len(points)
         if not self.padded:
-            return self._inside(points)
+            return self._inside(points, *inputs)
         inside = self.contains(points)
-        return scatter(self._inside(points[inside]), inside)
+        values = self._inside(points[inside], *[a[inside] for a in inputs])
+        found = np.zeros(len(points), values.dtype)
+        found[inside] = values
+        return found
 
     @property
     def affordable(self) -> float:
@@ -81,13 +87,18 @@ class Sampler(SiteIndexer):
 
     def everywhere(self) -> Array:
         """The whole array. It is the last that is read, so its values are not remembered."""
-        raise NotImplementedError
+        return self._read_all()
 
-    def numbered(self, numbers: Array) -> Array:
-        """The points that have these places in the flattened array."""
-        return np.array(np.unravel_index(numbers, (*self.layout.shape, 1)))[:-1].T
+    def _read_all(self, *inputs: Array) -> Array:
+        self.memo.closed, shape, found = True, self.layout.shape, []
+        for k in range(0, self.total, BATCH):
+            indices = np.unravel_index(np.arange(k, min(k + BATCH, self.total)), (*shape, 1))
+            found.append(
+                self._inside(np.array(indices)[:-1].T, *[a[k : k + BATCH] for a in inputs])
+            )
+        return np.concatenate(found).reshape(shape)
 
-    def _inside(self, points: Array) -> Array:
+    def _inside(self, points: Array, *inputs: Array) -> Array:
         raise NotImplementedError
 
     def _checked(self, result: Any, count: int) -> Array:
@@ -105,19 +116,6 @@ class Sampler(SiteIndexer):
         return wide
 
 
-def joined_points(rows: Side, columns: Side) -> Array:
-    """The whole points that each of `columns` makes with each of `rows`."""
-    sums: Array = columns.points.T[:, :, None] + rows.points.T[:, None]
-    return sums.reshape(len(sums), -1).T
-
-
-def scatter(values: Array, inside: Array) -> Array:
-    """`values` where `inside` holds, and zero elsewhere."""
-    found = np.zeros(len(inside), values.dtype)
-    found[inside] = values
-    return found
-
-
 class CoordinateSampler(Sampler):
     """For a function of the indices or coordinates."""
 
@@ -132,14 +130,7 @@ class CoordinateSampler(Sampler):
                 )
         self.detached = False
 
-    def everywhere(self) -> Array:
-        """The whole array."""
-        self.memo.closed = True
-        runs = (np.arange(k, min(k + BATCH, self.total)) for k in range(0, self.total, BATCH))
-        found = [self._inside(self.numbered(numbers)) for numbers in runs]
-        return np.concatenate(found).reshape(self.layout.shape)
-
-    def _inside(self, points: Array) -> Array:
+    def _inside(self, points: Array, *inputs: Array) -> Array:
         if len(points) > BATCH:
             starts = range(0, len(points), BATCH)
             return np.concatenate([self._inside(points[k : k + BATCH]) for k in starts])

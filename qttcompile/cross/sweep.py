@@ -13,6 +13,8 @@ the 2-norm, and a tall narrow peak is not resolved into its rounding noise.
 
 import functools
 from dataclasses import dataclass, field
+from itertools import accumulate, takewhile
+from operator import mul
 
 import numpy as np
 import torch
@@ -20,7 +22,7 @@ import torch
 from ..backend.arrays import Array
 from ..common.progress import progress
 from ..common.settings import check_memory
-from .environments import advance
+from .environments import Evaluator, advance
 from .importance import MIN_WEIGHT, Samples, uniform
 from .row_basis import QRCutoff, RowBasis
 from .sampler import Sampler, Side
@@ -47,18 +49,13 @@ class CrossSweep:
         """The largest rank."""
         return int(max(core.shape[2] for core in self.cores))
 
+    @functools.cached_property
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self.cores)
+
     def at(self, digits: Array) -> Array:
-        """The values at points given as `(count, sites)`."""
-        rows = np.ones((len(digits), 1))
-        for core, values in zip(self.cores, digits.T[::-1] if self.backward else digits.T):
-            rows = advance(rows, core, values)
-        return rows[:, 0]
-
-
-def _far_ends(steps: list[Array], digits: Array) -> Array:
-    """`(site, count, axes)`: the part of each point that lies on that site and those after it."""
-    parts = np.stack([step[values] for step, values in zip(steps, digits.T)])
-    return parts[::-1].cumsum(0)[::-1]
+        """The values at points given as `(count, sites)`, once the sweep has ended."""
+        return self._evaluator(digits[:, ::-1] if self.backward else digits)[:, 0]
 
 
 class _Columns:
@@ -67,11 +64,17 @@ class _Columns:
     def __init__(self, sampler: Sampler, way: int, generator: np.random.Generator) -> None:
         self.sampler, self.way, self.generator = sampler, way, generator
         self.steps = sampler.steps[::way]
-        self.counts = np.array([len(step) for step in self.steps[::-1]], object).cumprod()[::-1]
+        self.dims, self.table = np.array(list(map(len, self.steps))), np.concatenate(self.steps)
+        self.starts = (self.dims.cumsum() - self.dims)[:, None]  # of each site's steps in the table
+        self.counts = self.dims[::-1].astype(object).cumprod()[::-1]
         self.digits = np.zeros((0, len(self.steps)), int)  # of random points
-        self.ends = _far_ends(self.steps, self.digits)
+        self.ends = self.ends_of(self.digits)
         self.environments = sampler.environments[way]
         self.tails = self.tails_of(self.digits)
+
+    def ends_of(self, digits: Array) -> Array:
+        """`(site, count, axes)`: the part of each point that lies on that site and later ones."""
+        return np.asarray(self.table.take(self.starts + digits.T, 0)[::-1].cumsum(0)[::-1])
 
     def tails_of(self, digits: Array, site: int = 0) -> list[Array]:
         """For each bond from `site` on, the environments of the far ends of `digits`."""
@@ -86,20 +89,18 @@ class _Columns:
             points = uniform(self.sampler.sizes, max(count, 96), self.generator)
             digits = self.sampler.digits(points)[:, :: self.way]
             self.digits = np.concatenate([self.digits, digits])
-            self.ends = np.concatenate([self.ends, _far_ends(self.steps, digits)], 1)
+            self.ends = np.concatenate([self.ends, self.ends_of(digits)], 1)
             self.tails = self.tails_of(self.digits)
         found = plain = self.ends[site, :count]
-        numbers, period, near = np.arange(count), 1, []
-        for step, values in zip(self.steps[site:], self.digits[:count].T[site:]):
-            if period >= count:
-                break
-            turns, cells = np.divmod(numbers, period)
-            near.append((values[cells] + turns) % len(step))
-            found = found + (step[near[-1]] - step[values])
-            period *= len(step)
-        vectors = self.tails[site + len(near)][:count]
-        if near:
-            vectors = self.environments.pull(vectors, site, np.array(near).T)[0]
+        vectors, periods = self.tails[site][:count], accumulate(self.dims[site:-1], mul, initial=1)
+        if short := list(takewhile(lambda period: period < count, periods)):
+            turns, cells = np.divmod(np.arange(count), np.array(short)[:, None])
+            stop = site + len(short)
+            values, starts = self.digits[:count, site:stop].T, self.starts[site:stop]
+            near = (np.take_along_axis(values, cells, 1) + turns) % self.dims[site:stop, None]
+            moves = self.table.take(starts + near, 0) - self.table.take(starts + values, 0)
+            found = plain + moves.sum(0)
+            vectors = self.environments.pull(self.tails[stop][:count], site, near.T)[0]
         if self.sampler.padded:
             inside = (found < self.sampler.sizes).all(1, keepdims=True)
             found = np.where(inside, found, plain)
@@ -138,7 +139,7 @@ def cross_sweep(
     columns = _Columns(sampler, way, generator)
     steps, digits = columns.steps, held.digits[:, ::way]
     edges = np.array([[0] * len(steps), [len(step) - 1 for step in steps]])
-    ends = _far_ends(steps, np.concatenate([digits, edges]))
+    ends = columns.ends_of(np.concatenate([digits, edges]))
     tails = columns.tails_of(np.concatenate([digits, edges]))
     kept, vectors = np.zeros_like(steps[0][:1]), columns.environments.ends(1)
     gram = np.ones((1, 1))  # of the functions that interpolate from the kept rows

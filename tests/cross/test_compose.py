@@ -34,8 +34,17 @@ def test_no_point_is_read_twice_although_its_inputs_round_differently():
     assert len(set(given)) == len(given) > 1000
 
 
+def test_an_array_that_is_read_whole_is_not_read_again():
+    counts, wave = [], State.sin(Axis("x", 2**10), 7.0, domain=UNIT)
+    qtt.elementwise(lambda a: counts.append(len(a)) or a.exp(), wave)
+    plain, counts = sum(counts), []
+    qtt.elementwise(lambda a: counts.append(len(a)) or a.exp(), wave, pivots=range(2**10))
+    assert sum(counts) == plain
+
+
 def test_a_steep_function_is_not_taken_for_one_that_looks_at_other_points():
-    found = qtt.elementwise(lambda a: torch.sin(1e17 * a), State.from_dense([0.0, 0.0, 1.0, 1.0]))
+    step = State([[[[0.0], [1.0]]], [[[1.0], [1.0]]]], Axis("x", 4))
+    found = qtt.elementwise(lambda a: torch.sin(1e17 * a), step)
     assert float(found[0]) == pytest.approx(0, abs=1)
 
 

@@ -15,10 +15,15 @@ def train(rng, rank):
     return cores, dense.reshape(DIMS)
 
 
-@pytest.mark.parametrize("ranks", [(1,), (2, 3), (12,)])
-def test_values_at_points(ranks, rng):
+@pytest.mark.parametrize("ranks", [(1,), (2, 3), (12,), (3, 40)])
+@pytest.mark.parametrize("count", [30, 20_000])
+def test_values_at_points(ranks, count, rng):
     trains, arrays = zip(*[train(rng, rank) for rank in ranks])
-    digits, both = rng.integers(DIMS, size=(30, len(DIMS))), Environments(trains)
+    digits, both = rng.integers(DIMS, size=(count, len(DIMS))), Environments(trains)
     wanted = np.stack([array[tuple(digits.T)] for array in arrays], 1)
     np.testing.assert_allclose(Evaluator(both.cores)(digits), wanted)
-    np.testing.assert_allclose(both.pull(both.ends(30), 0, digits)[0], wanted)
+    np.testing.assert_allclose(both.pull(both.ends(count), 0, digits)[0], wanted)
+
+
+def test_no_points():
+    assert Evaluator([np.ones((1, 70, 1))] * 2)(np.zeros((0, 2), int)).shape == (0, 1)
