@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from ..axes.layout import Layout, site_dims
 from ..common.settings import check_limit
 from ..ir.route import route
-from ..ir.steps.apply import scaling
+from ..ir.steps.apply import Apply, scaling
 from ..ir.steps.base import Lowered, Step
 from ..ir.steps.branches import Branches, Loop
 from ..ir.steps.oversized import overflow
@@ -37,10 +37,17 @@ def lower_sum(
     ends = [end for _, end in terms if end.axes == terms[0][1].axes]
     target = layout if layout in ends else ends[0]
     branches = [
-        [*steps, *route(end, target, limit), *scaling(site_dims(target), factor)]
+        _scaled([*steps, *route(end, target, limit)], factor, target)
         for factor, (steps, end) in zip(factors, terms)
     ]
     return [Branches(branches, site_dims(layout), site_dims(target))], target
+
+
+def _scaled(steps: list[Step], factor: complex, layout: Layout) -> list[Step]:
+    """A multiple. To compose the factor with an operator would round all of its cores."""
+    if steps and isinstance(last := steps[-1], Apply) and last.is_stage:
+        return [*steps[:-1], last.times(factor)]
+    return [*steps, *scaling(site_dims(layout), factor)]
 
 
 def lower_power(once: Callable[[Layout], Lowered], count: int, layout: Layout) -> Lowered:

@@ -52,4 +52,4 @@ def test_a_long_smoothing_is_quiet_while_it_is_right_and_then_blames_the_power()
     decay = np.exp(5000 * np.log1p(-0.8 * np.sin(np.pi * k) ** 2))
     assert_close(qtt.run(step**5000, state), np.fft.ifft(decay * np.fft.fft(a)).real, 1e-10)
     with pytest.warns(qtt.AccuracyWarning, match="high power"):
-        qtt.run(step**50_000, state)
+        qtt.run(step**500_000, state)
