@@ -128,7 +128,7 @@ def private_uses(source):
     own |= {n.attr for n in fields if ast.unparse(n.value) in ("self", "cls", "super()")}
     used = {n.attr for n in fields} - own
     used |= {a.name for n in nodes if isinstance(n, ast.ImportFrom) for a in n.names}
-    public = {"_replace", "_getframe", "_parameters"}  # of named tuples, sys and torch's modules
+    public = {"_replace", "_asdict", "_getframe", "_parameters"}  # of named tuples, sys and torch
     return {name for name in used - public if name.startswith("_") and not name.endswith("_")}
 
 

@@ -17,7 +17,6 @@ B = TypeVar("B")
 _CHUNKS = 16  # for each thread: enough to end together, and to stop soon after Ctrl-C
 
 
-@functools.cache
 def _pools() -> list[tuple[Callable[[], int], Callable[[int], None]]]:
     """Each OpenBLAS's own functions that get and set its threads. Finding them takes milliseconds.
 
@@ -39,10 +38,14 @@ class _OneThread:
         self.lock, self.users = threading.Lock(), 0
         self.before: list[tuple[Callable[[], int], Callable[[int], None], int]] = []
 
+    @functools.cached_property
+    def pools(self) -> list[tuple[Callable[[], int], Callable[[int], None]]]:
+        return _pools()
+
     def __enter__(self) -> None:
         with self.lock:
             if not self.users:
-                self.before = [(get, put, n) for get, put in _pools() if (n := get()) != 1]
+                self.before = [(get, put, n) for get, put in self.pools if (n := get()) != 1]
                 for _, put, _ in self.before:
                     put(1)
             self.users += 1

@@ -1,12 +1,10 @@
-"""The errors of the states that a circuit multiplies by, which it may magnify like an input's."""
+"""The errors of the states that a circuit's gates hold, which it may magnify like an input's."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..gates.gate import Circuit, Gate, Power
-from ..gates.general import Multiply
-from ..trains.wrapper import train_of
-from ..tt.budget import known_error
+from ..trains.wrapper import TrainWrapper, known_error
 
 
 class HeldErrors(NamedTuple):
@@ -23,10 +21,11 @@ def held_errors(gates: Iterable[Gate]) -> HeldErrors:
 
 def _follow(gates: Iterable[Gate], held: HeldErrors, moved: bool) -> tuple[HeldErrors, bool]:
     for gate in gates:
-        if isinstance(gate, Multiply):
-            own = known_error(train_of(gate.state))
-            held = HeldErrors(max(held.largest, own), max(held.exposed, own * (not moved)))
-        elif isinstance(gate, Power):
+        for value in vars(gate).values():
+            if isinstance(value, TrainWrapper):
+                own = known_error(value)
+                held = HeldErrors(max(held.largest, own), max(held.exposed, own * (not moved)))
+        if isinstance(gate, Power):
             held, moved = _follow(gate.body, held, moved)
             held = held._replace(exposed=held.largest) if moved and gate.count > 1 else held
         elif branches := gate._branches_():

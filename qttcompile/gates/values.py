@@ -22,7 +22,8 @@ from ..factorizer.predicate import Predicate, is_pure
 from ..trains.base import batch_shape
 from ..trains.mpo import MPO
 from ..trains.state import State
-from ..trains.wrapper import TrainWrapper, cores_of, with_cores
+from ..trains.wrapper import TrainWrapper, cores_of, train_of, with_cores
+from ..tt.alarm import check_read
 
 T = TypeVar("T", bound=TrainWrapper)
 Held = Array | Tensor  # a read-only constant, or a tensor that is being trained
@@ -64,6 +65,8 @@ def hold_train(train: T, what: str) -> T:
         raise InputError(f"{what} is a batch; a gate holds a single state")
     for core in cores_of(train):
         as_tensor(core, what)
+    if isinstance(train, State):
+        check_read(train_of(train), what)
     if is_trainable(train):
         return copy.copy(train)
     return with_cores(train, [from_numpy(_wide(core)) for core in cores_of(train)])

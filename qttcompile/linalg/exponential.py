@@ -19,7 +19,6 @@ from ..stencils.definite import lower_bound
 from ..stencils.rational import exact
 from ..trains.base import batch_shape, check_states
 from ..trains.state import State
-from ..trains.wrapper import inherit
 from ..tt.budget import Truncation
 from .growth import MAX_EXPONENT, fastest_growth, potential_growth, refine_for_growth
 from .krylov import exponential
@@ -122,7 +121,7 @@ def expm_multiply(
             results.append(round_result(scaled, system, state.layout, goal, real))
         check_potential(system, attempt.vector, float(np.abs(times).max()), goal, what)
     batch = bool(times.ndim or batch_shape(state))
-    return inherit(finish(results, state, batch, goal, what), state)
+    return finish(results, state, batch, goal, what, system.damping(times))
 
 
 def _trajectory(

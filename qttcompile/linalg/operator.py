@@ -231,6 +231,19 @@ class LinearOperator:
         tensor = from_numpy(array.reshape(self.layout.shape))
         return Vector.of(from_array(tensor, self.layout)).with_error(error)
 
+    def damping(self, times: Array | None) -> float:
+        """About what its inverse, or its exponential at `times`, leaves of the finest ripples.
+
+        It errs low, so that an explicit half step and an implicit one do not compound.
+        """
+        bands = [stencil.band for stencil in self.stencils]
+        waves = times is not None and np.iscomplexobj(times)
+        if waves or len(bands) < sum(size > 1 for size in self.layout.shape):
+            return math.inf
+        bands = bands if times is None else [band.hermitian_part for band in bands]
+        rate = float(min([Fraction(2**1000), *[2 * band.norm_bound for band in bands]]))
+        return 1 / max(rate if times is None else rate * float(np.abs(times).min()), 1e-300)
+
     @property
     def stiffness(self) -> float:
         """About the condition that the stencils give it."""

@@ -10,8 +10,8 @@ from ..common.errors import warn_accuracy
 from ..gates.gate import Circuit
 from ..gates.general import Multiply
 from ..stencils.rational import nearest
-from ..trains.wrapper import train_of
-from ..tt.budget import Truncation, known_error
+from ..trains.wrapper import known_error
+from ..tt.budget import Truncation
 from .operator import LinearOperator
 from .vectors import Space, Vector
 
@@ -30,7 +30,7 @@ def check_potential(
             if isinstance(gate, Multiply) and len(Circuit(term)) == 1:
                 copies = system.size / math.prod(gate.state.shape)
                 size = abs(nearest(factor)) * float(gate.state.norm()) * math.sqrt(copies)
-                error = math.hypot(error, known_error(train_of(gate.state)) * size)
+                error = math.hypot(error, known_error(gate.state) * size)
     if not (goal.tol and error and solution.norm and (potential := system.potential)):
         return
     unit, multiply = solution.unit(), Space(system.layout, None).multiply

@@ -27,6 +27,7 @@ from ..tt.apply.product import round_train
 from ..tt.budget import Truncation
 from ..tt.error import Error
 from ..tt.measure import log_norm
+from ..tt.propagation import Source, accurate_log_norm, carry, gain, settle, settled_log_norm
 from ..tt.scaling import balance
 from ..tt.train import Train
 from .operator import LinearOperator
@@ -136,9 +137,17 @@ def round_result(
 
 
 def finish(
-    results: Sequence[Train], like: State, batch: bool, goal: Truncation, what: str
+    results: Sequence[Train],
+    like: State,
+    batch: bool,
+    goal: Truncation,
+    what: str,
+    damping: float = math.inf,
 ) -> State:
-    """The state of `results` in the precision and on the device of `like`, after any warning."""
+    """The state of `results` in the precision and on the device of `like`, after any warning.
+
+    It has the error of `like`, whose rough part the solver has multiplied by `damping`.
+    """
     cores = stack_cores([result.cores for result in results]) if batch else results[0].cores
     error, cause = max((result.error.truncation, result.error.cause) for result in results)
     dtype = with_complex(like.dtype, cores[0].is_complex())
@@ -151,7 +160,12 @@ def finish(
     cores = [to_device(core, dtype, like.device) for core in cores]
     if not np.isfinite(float(sum(core.detach().abs().max() for core in cores))):
         raise InputError(f"{what}: the result overflows {dtype}. Scale the equation.")
-    return make_state(Train(cores, Error(error)), like.layout)
+    result = Train(cores, Error(error))
+    source = Source(settle(train_of(like))._replace(profile=None))
+    if source.known.is_rough and damping < math.inf:
+        rough = damping * gain(settled_log_norm(train_of(like)), accurate_log_norm(result))
+        source = source._replace(located_gain=min(rough, 1.0))
+    return make_state(carry(result, [source]), like.layout)
 
 
 def solver_tol(goal: Truncation) -> float:

@@ -14,7 +14,6 @@ from ..backend.precision import full_precision
 from ..common.errors import LayoutError, QTTError
 from ..trains.base import batch_shape, check_states
 from ..trains.state import State
-from ..trains.wrapper import inherit
 from ..tt.budget import Truncation
 from .adjoint import attach_gradient
 from .alternating import amen, normal_operator, pad_diagonal
@@ -73,7 +72,8 @@ def solve(
 
     Returns:
         The solution, in the layout of `rhs`. Its `error` estimates its own error, condition
-        included. A singular sum of stencils gives the solution of least norm.
+        included, and adds that of `rhs`. A singular sum of stencils gives the solution of least
+        norm.
 
     Raises:
         QTTError: If the operator is not square or not linear, or is singular and `rhs` is not in
@@ -106,7 +106,7 @@ def solve(
         if b.norm:
             check_potential(system, attempt.vector, attempt.vector.norm / b.norm, goal, "solve")
     results = attach_gradient(results, system, rhs, goal, solve_vector)
-    return inherit(finish(results, rhs, bool(batch_shape(rhs)), goal, "solve"), rhs)
+    return finish(results, rhs, bool(batch_shape(rhs)), goal, "solve", system.damping(None))
 
 
 def solve_vector(

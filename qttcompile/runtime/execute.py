@@ -12,9 +12,10 @@ import numpy as np
 import torch
 
 from ..common.progress import progress
-from ..ir.steps.apply import GROWTH, OPERATOR_ERROR, Apply
+from ..ir.steps.apply import Apply
 from ..ir.steps.base import Step, leaves, perturb
 from ..ir.steps.constant import Constant
+from ..ir.steps.operator_error import GROWTH, OPERATOR_ERROR
 from ..ir.steps.product import Product
 from ..tt.algebra import difference
 from ..tt.apply.product import round_train

@@ -158,7 +158,7 @@ class Program(torch.nn.Module):
             >>> qtt.compile(qtt.Shift("x", 5), x)(qtt.State.delta(x, 0), tol=1e-8).argmax()
             (5,)
         """
-        return executable_of(self)(state, tol, max_rank)
+        return _run(self, state, tol, max_rank)
 
     def to_mpo(self) -> MPO:
         """The whole of a linear program as one operator, for its parameters' present values.
@@ -319,7 +319,11 @@ def restore_program(plan: Record, tensors: Mapping[str, Tensor], device: torch.d
     return program
 
 
-@full_precision  # so that torch.compile does not trace it
+@full_precision  # around both, so that torch.compile traces neither
+def _run(program: Program, state: Any, tol: Any, max_rank: Any) -> Any:
+    return executable_of(program).run(state, tol, max_rank)
+
+
 def executable_of(program: Program) -> Executable:
     """The program's steps, which are decoded again only when one of its tensors is replaced."""
     ids = [*map(id, program._buffers.values()), *map(id, program._parameters.values())]

@@ -17,7 +17,8 @@ from ..ir.steps.base import Record, require
 from ..runtime.program import Program, program_plan, program_tensors, restore_program
 from ..trains.mpo import MPO, make_mpo
 from ..trains.state import State, make_state
-from ..trains.wrapper import cores_of
+from ..trains.wrapper import cores_of, train_of
+from ..tt.alarm import check_read
 from ..tt.error import Error
 from ..tt.train import Train
 from .atomic import write_atomically
@@ -121,6 +122,8 @@ def _parts(obj: Any) -> tuple[Record, dict[str, Tensor]]:
             f"save(obj, path): obj must be a State, an MPO or a Program, got {type(obj).__name__}. "
             "Compile a circuit first, and convert an array with State.from_dense."
         )
+    if isinstance(obj, State):  # a file keeps the error, but not that it deserves a warning
+        check_read(train_of(obj), "save", whole=True)
     # A core that is used twice is stored once, so tied weights stay tied.
     first: dict[int, str] = {}
     names = [first.setdefault(id(core), f"core_{k}") for k, core in enumerate(cores_of(obj))]

@@ -3,18 +3,15 @@
 from collections.abc import Sequence
 from typing import Any, Self, TypeVar
 
-import torch
-from torch import Tensor
-
 from ..axes.axis import Axis, find_axis
 from ..axes.layout import Layout, named_axes
 from ..backend.arrays import common_dtype
 from ..common.arguments import integer, sequence
 from ..common.errors import IndexingError, InputError, InputTypeError
 from ..tt.algebra import stack_cores
-from ..tt.error import Error
+from ..tt.propagation import keep
 from ..tt.train import Train
-from .wrapper import TrainWrapper, inherit, train_of
+from .wrapper import TrainWrapper, train_of
 
 
 class StateBase(TrainWrapper):
@@ -60,9 +57,14 @@ class StateBase(TrainWrapper):
 S = TypeVar("S", bound=StateBase)
 
 
+def new_like(state: S, train: Train, layout: Layout | None = None) -> S:
+    """A state of a train whose errors have been carried; by default on the layout of `state`."""
+    return state._new(train, layout or state.layout)
+
+
 def derive(state: S, train: Train, layout: Layout | None = None) -> S:
-    """A state that was computed from `state`, by default on the same layout."""
-    return inherit(state._new(train, layout or state.layout), state)
+    """A state that was computed from `state` and magnifies no error; by default on its layout."""
+    return new_like(state, keep(train, train_of(state)), layout)
 
 
 def is_state(value: Any) -> bool:
@@ -91,12 +93,7 @@ def join_members(states: Sequence[S]) -> S:
     """A batch of states that have one layout. It has the worst of their errors."""
     dtype = common_dtype(state.dtype for state in states)
     cores = stack_cores([[core.to(dtype) for core in state.cores] for state in states])
-    errors = [train_of(state).error.truncation for state in states]
-    if any(isinstance(error, Tensor) for error in errors):  # they stay unread
-        error = torch.stack([(cores[0].real.new_zeros(()) + each).max() for each in errors])
-    else:
-        error = max(errors)
-    return inherit(derive(states[0], Train(cores, Error(error))), *states)
+    return new_like(states[0], keep(Train(cores), *map(train_of, states)))
 
 
 def check_states(values: Sequence[Any], what: str) -> None:

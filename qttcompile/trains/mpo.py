@@ -304,7 +304,7 @@ def from_entries(state: State, shapes: Sequence[Sequence[int]], out: Layout, int
     """The inverse of `entries_of`, given each core's sizes out and in."""
     cores = fit_sites(cores_of(state), [math.prod(shape) for shape in shapes])
     split = [core.unflatten(1, shape) for core, shape in zip(cores, shapes)]
-    return make_mpo(Train(split, train_of(state).error), out, into)
+    return make_mpo(Train(split, uncertainty=train_of(state).uncertainty), out, into)
 
 
 def core_digits(mpo: MPO) -> Pairs:
@@ -321,4 +321,5 @@ def entries_of(mpo: MPO) -> State:
     joint = _joint(mpo._out, mpo._in, core_digits(mpo))
     flat = [core.flatten(1, 2) for core in mpo.cores]
     merges = len(flat) > len(joint.sites)
-    return make_state(Train(balance(flat) if merges else flat).on_sites(site_dims(joint)), joint)
+    train = Train(balance(flat) if merges else flat, uncertainty=train_of(mpo).uncertainty)
+    return make_state(train.on_sites(site_dims(joint)), joint)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable
 from typing import Any, Self, cast
@@ -16,13 +17,16 @@ from ..common.arguments import sequence
 from ..common.errors import InputError, warn_accuracy
 from ..ir.masks import zero_padding
 from ..tt import measure
+from ..tt.alarm import check_read
 from ..tt.apply.product import round_train
 from ..tt.budget import Truncation, report, with_precision_guard
 from ..tt.dense import contract
+from ..tt.propagation import Source, carry, settle
 from ..tt.site_order import from_sites
 from ..tt.train import Train
 from .adapters.protocols import Protocols
 from .arithmetic.operators import Arithmetic
+from .arithmetic.products import check_overlap
 from .base import batch_shape, derive, join_members
 from .creation import inputs
 from .creation.constructors import Constructors
@@ -31,7 +35,7 @@ from .shaping.align import check_operands, promote, to_layout
 from .shaping.shapes import Shapes
 from .statistics.reductions import Reductions
 from .statistics.search import Search
-from .wrapper import cores_of, inherit, train_of, wrap
+from .wrapper import cores_of, train_of, wrap
 
 
 class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
@@ -85,9 +89,7 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
             raise InputError("State.stack: expected one or more states, none of them a batch")
         check_operands(listed, "State.stack")
         moved = [to_layout(state, listed[0].layout, "State.stack") for state in listed]
-        batch: State = join_members(
-            [derive(state, train_of(state).with_error()) for state in moved]
-        )
+        batch: State = join_members(moved)
         return batch
 
     def unbind(self) -> list[State]:
@@ -106,7 +108,7 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
         """
         if not batch_shape(self):
             raise InputError("unbind: this state is not a batch. Make one with State.stack.")
-        return [derive(self, Train(cores, self._train.error)) for cores in zip(*self.cores)]
+        return [derive(self, Train(cores)) for cores in zip(*self.cores)]
 
     @full_precision
     def to_dense(self) -> Tensor:
@@ -123,9 +125,10 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
             [2.0, 2.0, 2.0]
         """
         check_dense(math.prod(self.shape), "to_dense")
+        check_read(self._train, "to_dense", whole=True)
         train = self._train.with_error()  # it keeps an exponent that plain cores may not hold
         dense = from_sites(contract(cores_of(self)), self._layout)
-        return measure.check_read(dense, "to_dense", measure.norm, train)
+        return measure.check_scale(dense, "to_dense", measure.norm, train)
 
     @full_precision
     def at(self, points: Any) -> Tensor:
@@ -155,6 +158,7 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
                 "index with them, as in s[np.nonzero(mask)] or s[rows, columns]. If these are "
                 "points, pass a list."
             )
+        check_read(self._train, "at")
         return indexing.values_at(cores_of(self), self._layout, points, "at")
 
     @full_precision
@@ -168,8 +172,9 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
             >>> round(float(qtt.State.from_dense([3, 4]).norm()), 9)
             5.0
         """
+        check_read(self._train, "norm")
         train = zero_padding(self._train, self._layout)
-        return measure.check_read(measure.norm(train), "norm", measure.norm, train)
+        return measure.check_scale(measure.norm(train), "norm", measure.norm, train)
 
     @full_precision
     def inner(self, other: State) -> Tensor:
@@ -189,9 +194,12 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
             11.0
         """
         check_operands([self, other], "inner")
+        check_read(self._train, "inner")
+        check_read(other._train, "inner")
         first, second = promote([self, to_layout(other, self._layout, "inner")])
         pair = zero_padding(train_of(first), self._layout), train_of(second)
-        return measure.check_read(measure.inner(*pair), "inner", measure.inner, *pair)
+        check_overlap(value := measure.inner(*pair), train_of(first), train_of(second), "inner")
+        return measure.check_scale(value, "inner", measure.inner, *pair)
 
     @full_precision
     def round(self, tol: float | None = None, max_rank: int | None = None) -> State:
@@ -214,7 +222,8 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
         """
         goal = Truncation.of(tol, max_rank, self.dtype)
         result = with_precision_guard(round_train, self._train, goal)
-        return derive(self, report(result, goal, "round"))
+        source = Source(settle(self._train, result.log_norm))
+        return make_state(carry(report(result, goal, "round"), [source]), self._layout)
 
     @full_precision
     def reorder(self, layout: Layout | Axis) -> State:
@@ -234,14 +243,15 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
             >>> s.reorder(qtt.Layout.serial(*s.layout.axes)).ranks
             (2, 4, 2)
         """
-        return to_layout(
-            derive(self, self._train.with_error()), as_layout(layout, "reorder"), "reorder"
-        )
+        return to_layout(copy.copy(self), as_layout(layout, "reorder"), "reorder")
 
     @full_precision
     def __getitem__(self, key: Any) -> Any:
         found = indexing.get(cores_of(self), self._layout, key)
-        return found if isinstance(found, Tensor) else derive(self, Train(found[0]), found[1])
+        if isinstance(found, Tensor):
+            check_read(self._train, "indexing")
+            return found
+        return make_state(indexing.sliced(Train(found[0]), self._train, self.ndim, key), found[1])
 
     @full_precision
     def __setitem__(self, key: Any, value: Any) -> None:
@@ -249,8 +259,8 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
             indexing.Value(cores_of(value), value._layout) if isinstance(value, State) else value
         )
         cores = indexing.put(cores_of(self), self._layout, key, given)
-        result = inherit(derive(self, Train(cores)), *[value] * isinstance(value, State))
-        self._train = train_of(result)
+        others = [value._train] if isinstance(value, State) else []
+        self._train = indexing.assigned(Train(cores), self._train, self._layout, key, *others)
 
     def __repr__(self) -> str:
         batch = f"batch={batch_shape(self)[0]}, " if batch_shape(self) else ""

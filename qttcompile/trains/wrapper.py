@@ -1,11 +1,9 @@
 """What `State` and `MPO` share: each wraps a `Train`."""
 
 import copy
-import functools
-from collections.abc import Sequence
+from math import nan
 from typing import Any, Self, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,19 +12,19 @@ from ..backend.inputs import DTYPES
 from ..backend.precision import probe_conversion
 from ..backend.transforms import has_values
 from ..common.errors import InputError
-from ..tt.budget import known_error
 from ..tt.cores import Cores
-from ..tt.error import LOG_ZERO, Error, worst
-from ..tt.measure import rough_log_norm
+from ..tt.error import EXACT, Error, sweep_roundoff
+from ..tt.propagation import Source, carry, settle
 from ..tt.scaling import narrow
 from ..tt.train import Train
+from ..tt.uncertainty import Estimate, Uncertainty
 
 
 class TrainWrapper:
     """The base of `State` and `MPO`."""
 
     __array_ufunc__ = None  # makes NumPy scalars defer to our own arithmetic
-    _train: Train  # its errors are single numbers, as `stated` leaves them
+    _train: Train  # its errors are all in its `uncertainty`
     _legs = 1  # physical legs of a core
 
     def __copy__(self) -> Self:
@@ -38,13 +36,24 @@ class TrainWrapper:
         # Pickles hold plain data, so that they do not depend on the engines.
         fields, train = dict(vars(self)), self._train
         del fields["_train"]
-        errors = {"_error": train.error.truncation, "_inherited": train.inherited.truncation}
-        return {**fields, "_cores": list(train.plain()), **errors}
+        known = settle(train).mixed()
+        plain = {
+            **known._asdict(),
+            "total": tuple(known.total),
+            "unlocated": tuple(known.unlocated),
+        }
+        return {**fields, "_cores": list(train.plain()), "_uncertainty": plain}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         fields = dict(state)
-        own, inherited = (Error(fields.pop(name, 0.0)) for name in ("_error", "_inherited"))
-        vars(self).update(_train=Train(fields.pop("_cores"), own, inherited), **fields)
+        if plain := fields.pop("_uncertainty", None):
+            plain |= {name: Estimate(*plain[name]) for name in ("total", "unlocated")}
+            known = Uncertainty(**plain)
+        else:  # up to release 0.2.0, `error` was the last operation's alone
+            own, earlier = fields.pop("_error", 0.0), fields.pop("_inherited", 0.0)
+            known = Uncertainty.of(earlier if isinstance(own, Tensor) else max(own, earlier))
+            known = known._replace(stated=own)
+        vars(self).update(_train=Train(fields.pop("_cores"), uncertainty=known), **fields)
 
     @property
     def cores(self) -> list[Tensor]:
@@ -89,15 +98,16 @@ class TrainWrapper:
 
     @property
     def error(self) -> float:
-        """The estimated relative error added by the operation that made it; a batch's worst.
+        """The estimated relative error of the whole computation that made it; a batch's worst.
 
         Example:
             >>> round(qtt.State.from_dense([4, 0, 0, 3], max_rank=1).error, 6)
             0.6
         """
-        if isinstance(error := self._train.error.truncation, Tensor):
-            return float(error.max()) if has_values(error) else float("nan")
-        return float(error)
+        known = settle(self._train)
+        if isinstance(unread := known.stated, Tensor):
+            return min(float(unread.max()) + known.total.value, 1.0) if has_values(unread) else nan
+        return known_error(self) if unread is None else float(unread)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """On another device or in another precision. Complex stays complex.
@@ -126,10 +136,14 @@ class TrainWrapper:
         if dtype == self.dtype and probe.device == self.device:
             return copy.copy(self)
         cores = self._train.plain()
-        if torch.finfo(dtype).bits < torch.finfo(self.dtype).bits:
+        if is_narrower := torch.finfo(dtype).bits < torch.finfo(self.dtype).bits:
             level = narrow([c.flatten(-1 - self._legs, -2) for c in cores], dtype)
             cores = [new.reshape(old.shape) for new, old in zip(level, cores)]
-        return with_cores(self, [to_device(core, dtype, probe.device) for core in cores])
+        found = with_cores(self, [to_device(core, dtype, probe.device) for core in cores])
+        if is_narrower and self._train.uncertainty.total.value:
+            cast = Error(sweep_roundoff(dtype, len(cores)) / 4)
+            wrap(found, carry(found._train.with_error(cast), [Source(settle(self._train))]))
+        return found
 
 
 T = TypeVar("T", bound=TrainWrapper)
@@ -147,32 +161,16 @@ def cores_of(wrapper: TrainWrapper) -> Cores:
 
 def wrap(wrapper: T, train: Train) -> T:
     """`wrapper` itself, which now holds `train`."""
-    wrapper._train = train
+    wrapper._train = train if train.error is EXACT else carry(train)
     return wrapper
 
 
 def with_cores(wrapper: T, cores: Cores) -> T:
     """A copy that has other cores for the same array, and the same errors."""
     old = wrapper._train
-    return wrap(copy.copy(wrapper), Train(cores, old.error, old.inherited))
+    return wrap(copy.copy(wrapper), Train(cores).with_uncertainty(old.uncertainty, old.terms))
 
 
-def inherit(result: T, *sources: TrainWrapper, error: float = 0.0) -> T:
-    """`result` itself, which is now known to be no more accurate than `sources`, or `error`."""
-    train = result._train
-    for source in sources:
-        error = max(error, known_error(source._train))
-    if error > train.inherited.truncation:
-        result._train = train.with_error(train.error, Error(error))
-    return result
-
-
-def inherit_sum(result: T, terms: Sequence[TrainWrapper]) -> T:
-    """`inherit` for a sum, in which each term's error counts in proportion to its size."""
-    trains = [term._train for term in terms]
-    errors = list(map(known_error, trains))
-    if min(errors) < max(errors) and trains[0].has_values:
-        sizes = [np.maximum(rough_log_norm(train), LOG_ZERO) for train in trains]
-        largest = functools.reduce(np.maximum, sizes)
-        errors = [error * 2.0 ** worst(size - largest) for error, size in zip(errors, sizes)]
-    return inherit(result, error=max(errors))
+def known_error(wrapper: TrainWrapper) -> float:
+    """`error`, without any part of it that would have to be read from a device."""
+    return float(min(settle(wrapper._train).total.value, 1.0))

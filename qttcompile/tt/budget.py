@@ -20,7 +20,13 @@ from .scaling import balance
 from .train import Train
 
 _WORST_DRIFT = 2.5  # times the likely drift; measured on constant and smooth states
+_DOUBLE_DRIFT = 0.3  # epsilons a site; those states drift by 0.02 to 0.75 in double precision
 _CAST_DRIFT = 0.25  # the share of the drift that rounding the result's cores still makes
+
+
+def default_tol(dtype: torch.dtype) -> float:
+    """The `tol` of a call that names none."""
+    return 1e-5 if is_single(dtype) else 1e-10
 
 
 class Truncation(NamedTuple):
@@ -36,7 +42,7 @@ class Truncation(NamedTuple):
         """From the caller's own arguments."""
         cap = None if max_rank is None else integer(max_rank, "max_rank", 1)
         if tol is None:
-            return cls(1e-5 if is_single(dtype) else 1e-10, cap, tol_given=False)
+            return cls(default_tol(dtype), cap, tol_given=False)
         if (number := real(tol, "tol")) < 0:
             raise InputError(f"tol is a relative error and must not be negative, got {tol!r}")
         if number >= 1:
@@ -116,42 +122,24 @@ class Budget(NamedTuple):
         return larger(train.log_norm, LOG_ZERO)
 
 
-def report(train: Train, goal: Truncation, what: str) -> Train:
-    """The train with one number for its error, after a warning if that misses `goal`.
+def report(train: Train, goal: Truncation, what: str, wait: bool = False) -> Train:
+    """The train with one number for its own error, after a warning if that misses `goal`.
 
-    With `tol=0` nothing is read.
+    With `tol=0` nothing is read. At the default `tol`, or with `wait`, cancellation does not warn
+    yet: what is past `tol` stays in `roundoff`, with the cause, and `tt/alarm.py` decides.
     """
     error = train.error
     roundoff = worst(error.roundoff)
     if not goal.tol:
         unread = (error.truncation**2 + roundoff**2) ** 0.5
-        return stated(train, unread if isinstance(unread, Tensor) else float(worst(unread)))
+        return train.with_error(Error(unread if isinstance(unread, Tensor) else worst(unread)))
     total = float(worst(error.total()))
     if total > goal.tol and (goal.tol_given or not error.capped or roundoff > goal.tol):
         cause = _cause(train, goal, total, roundoff)
+        if (wait or not goal.tol_given) and not (error.cause or error.capped and goal.tol_given):
+            return train.with_error(Error(goal.tol, total - goal.tol, cause=cause))
         warn_accuracy(f"{what}: the error is about {total:.1e}, above tol={goal.tol:g}: {cause}.")
-    return stated(train, total)
-
-
-def stated(train: Train, error: Tensor | float) -> Train:
-    """The train as a user gets it, with the `error` that they will read."""
-    cut, inherited = train.error.truncation, EXACT
-    # In single precision the default tol is so near rounding that `known_error` would miss a cut.
-    if is_single(train.dtype) and not isinstance(cut, Tensor):
-        shows = worst(cut) > sweep_roundoff(train.dtype, len(train))
-        inherited = Error(worst(cut)) if shows else EXACT
-    return train.with_error(Error(error), inherited)
-
-
-def known_error(train: Train) -> float:
-    """A `stated` train's error, with what it inherited. A later difference may magnify that.
-
-    Errors near rounding are left out, since each sweep estimates what cancellation makes of those.
-    """
-    own, inherited = train.error.truncation, float(train.inherited.truncation)
-    if isinstance(own, float) and own > inherited and own > 4 * len(train) * epsilon(train.dtype):
-        return own
-    return inherited
+    return train.with_error(Error(total))
 
 
 def _cause(train: Train, goal: Truncation, error: float, roundoff: float) -> str:
@@ -160,7 +148,7 @@ def _cause(train: Train, goal: Truncation, error: float, roundoff: float) -> str
         return f"the rank cap max_rank={goal.max_rank} was reached. Raise max_rank or tol"
     if train.error.cause:
         return train.error.cause
-    if error <= 1000 * epsilon(dtype):
+    if error <= max(1000, 4 * len(train)) * epsilon(dtype):
         return f"tol is too near the precision of {dtype}. Raise tol"
     wider = "use float64, " * is_single(dtype)
     return (
@@ -182,7 +170,7 @@ def with_precision_guard(
     if not goal.tol:
         return compute(train, goal)
     dtype, sites = train.dtype, len(train)
-    drift = epsilon(dtype) * sites * math.sqrt(sweeps)
+    drift = epsilon(dtype) * sites * math.sqrt(sweeps) * (1 if is_single(dtype) else _DOUBLE_DRIFT)
     widen = is_single(dtype) and sweep_roundoff(dtype, sites) < goal.tol < _WORST_DRIFT * drift
     if widen and has_float64(train.device):
         wide = train.to(torch.promote_types(dtype, torch.float64))

@@ -31,10 +31,7 @@ def larger(first: Errors, second: Errors) -> Errors:
 
 
 class Error(NamedTuple):
-    """Two independent errors, as shares of the result's 2-norm.
-
-    In a train that a user holds, `stated` has put their total in `truncation`.
-    """
+    """Two independent errors, as shares of the result's 2-norm."""
 
     truncation: Any = 0.0  # `Errors`, or a tensor if nothing has been read from the device
     roundoff: Errors = 0.0  # what a finer truncation would not remove

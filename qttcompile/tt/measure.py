@@ -149,7 +149,7 @@ def rough_log_norm(train: Train) -> Errors:
     return to_numpy((value.abs().log2() + exponent) / 2).astype(np.float64)
 
 
-def check_read(
+def check_scale(
     values: Tensor, what: str, read: Callable[..., Tensor], *trains: Train, exponent: int = 0
 ) -> Tensor:
     """`values`, which are `2**exponent * read(*trains)`, after a warning if they left the range.

@@ -21,6 +21,7 @@ from ..backend.transforms import has_values, in_torch_func
 from ..common.settings import check_memory
 from .cores import Cores, fit_sites, spread_scale
 from .error import EXACT, Error, Errors
+from .uncertainty import CERTAIN, Term, Uncertainty
 
 _CPU = torch.device("cpu")
 
@@ -77,9 +78,11 @@ class Train:
     """
 
     form: Cores | Gauged | Packed
-    error: Error = EXACT  # made by the operation that gave it
-    inherited: Error = EXACT  # made before that operation
-    log_norm: Errors | None = None  # log2 of the norm, where a sweep has found it in passing
+    error: Error = EXACT  # made by the sweep that gave it
+    inherited: Error = EXACT  # made by the earlier sweeps of the same call
+    log_norm: Errors | None = None  # log2 of the norm, once a sweep or an error has needed it
+    uncertainty: Uncertainty = CERTAIN  # once a user holds it, all errors are here; see `carry`
+    terms: tuple[Term, ...] = ()  # of a sum or a multiple; see `settle`
 
     @property
     def cores(self) -> Cores:
@@ -189,7 +192,11 @@ class Train:
 
     def with_form(self, form: Cores | Gauged | Packed) -> Train:
         """The same array with the same errors, held in another way."""
-        return Train(form, self.error, self.inherited, self.log_norm)
+        return Train(form, self.error, self.inherited, self.log_norm, self.uncertainty, self.terms)
+
+    def with_uncertainty(self, known: Uncertainty, terms: tuple[Term, ...] = ()) -> Train:
+        """The same array as a user holds it, with these errors alone."""
+        return Train(self.form, EXACT, EXACT, self.log_norm, known, terms)
 
     def on_sites(self, dims: Sequence[int]) -> Train:
         """The same array on sites of sizes `dims`, which differ from its own by sites of size 1."""

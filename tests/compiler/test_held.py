@@ -30,7 +30,7 @@ def test_differencing_a_rough_factor_warns(rough, way, tmp_path):
         "a file": qtt.load(tmp_path / "program.qtt"),
     }[way]
     with pytest.warns(qtt.AccuracyWarning, match="own error"):
-        call(ONES)
+        call(ONES).norm()
 
 
 def test_a_factor_after_the_difference_is_quiet(rough):

@@ -88,17 +88,17 @@ def test_mpos_keep_their_values_and_errors(stored, name):
 @pytest.mark.parametrize("name", ["sampled", "inherited"])
 def test_a_difference_still_warns_of_a_known_error(stored, name):
     with pytest.warns(qtt.AccuracyWarning, match="input's own error"):
-        qtt.run(SECOND, stored["states"][name])
+        qtt.run(SECOND, stored["states"][name]).norm()
 
 
 def test_a_difference_still_warns_of_a_saved_error():
     with pytest.warns(qtt.AccuracyWarning, match="input's own error"):
-        qtt.run(SECOND, saved("state", "sampled"))
+        qtt.run(SECOND, saved("state", "sampled")).norm()
 
 
 def test_a_gate_still_knows_the_error_of_its_factor(stored):
     with pytest.warns(qtt.AccuracyWarning, match="factor's own error"):
-        qtt.run(SECOND @ stored["factor"], qtt.State.full(FINE, 1))
+        qtt.run(SECOND @ stored["factor"], qtt.State.full(FINE, 1)).norm()
 
 
 def test_a_long_sum_still_warns_as_it_grows(stored):
@@ -164,7 +164,7 @@ def test_a_normwise_error_still_counts(special):
 
 def test_a_held_error_still_warns(special):
     with pytest.warns(qtt.AccuracyWarning, match="factor's own error"):
-        special("held")(qtt.State.full(FINE, 1))
+        special("held")(qtt.State.full(FINE, 1)).norm()
 
 
 def test_a_lowered_precision_still_warns(special):

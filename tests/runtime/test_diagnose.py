@@ -34,7 +34,8 @@ def test_an_inputs_error_that_is_magnified_warns(tol):
     u, expected = bump(20)
     with pytest.warns(qtt.AccuracyWarning, match="magnified") as caught:
         result = qtt.run(qtt.Derivative("x", 2, 2**-20), u, tol=tol)
-    error = np.linalg.norm(result.to_dense().numpy() - expected) / np.linalg.norm(expected)
+        found = result.to_dense().numpy()
+    error = np.linalg.norm(found - expected) / np.linalg.norm(expected)
     assert "Raise tol" not in str(caught[0].message)
     assert min(error, 1) < 4 * result.error
 
@@ -99,13 +100,13 @@ def test_a_sum_of_values_that_were_lost_in_rounding_warns():
     x = qtt.Axis("x", 2**40)
     circuit = qtt.Circuit(qtt.Derivative("x", 2), qtt.Mask(qtt.indices("x") < 2**39), qtt.Sum("x"))
     with pytest.warns(qtt.AccuracyWarning, match="cancellation"):
-        qtt.compile(circuit, x, optimize=False)(qtt.State.sin(x, 2 * np.pi, domain=UNIT))
+        qtt.compile(circuit, x, optimize=False)(qtt.State.sin(x, 2 * np.pi, domain=UNIT)).sum()
 
 
 def test_the_cure_at_the_default_tol_cures():
     second = qtt.Derivative("x", 2, 2**-14)
     with pytest.warns(qtt.AccuracyWarning, match="and run with") as caught:
-        qtt.run(second, bump(14)[0])
+        qtt.run(second, bump(14)[0]).norm()
     first, then = map(float, re.findall(r"with tol=([\de-]+)", str(caught[0].message)))
     u, expected = bump(14, first)
     assert then < 5e-5
@@ -116,7 +117,7 @@ def test_the_cure_at_the_default_tol_cures():
 def test_rounding_error_that_an_unstable_filter_has_grown_is_no_true_zero(dtype):
     taps = qtt.State.from_dense(np.pad([1, -1.2], (0, 254)), tol=0).to(dtype)
     with pytest.warns(qtt.AccuracyWarning, match="cancellation"):
-        qtt.run(qtt.Filter("x", 1, [1, -1.2]), taps)
+        qtt.run(qtt.Filter("x", 1, [1, -1.2]), taps).norm()
 
 
 def test_a_truncation_near_single_precisions_rounding_is_remembered():

@@ -64,7 +64,8 @@ def test_cancellation_across_stages_warns(before):
     x = qtt.Axis("x", 2**40)
     program = staged(x, *[BLUR] * before, qtt.Derivative("x"), qtt.Derivative("x"))
     with pytest.warns(qtt.AccuracyWarning, match="cancellation"):
-        assert program(qtt.State.sin(x, 2 * np.pi / 2**40)).error > 0.01
+        (result := program(qtt.State.sin(x, 2 * np.pi / 2**40))).norm()
+    assert result.error > 0.01
 
 
 def test_branches_that_nearly_cancel_are_run_more_carefully(rng):
@@ -79,7 +80,7 @@ def test_the_error_is_honest_when_rounding_errors_are_alike_on_every_site(recwar
     x = qtt.Axis("x", 2**bits)
     ones, difference = qtt.State.full(x, 1.0), qtt.Circuit() - qtt.Shift("x", 1, "zero")
     result = staged(x, qtt.Cumsum("x"), difference)(ones)
-    error = distance(arrays(result), arrays(ones))
+    error, _ = distance(arrays(result), arrays(ones)), result.norm()
     assert min(error, 1) <= 4 * result.error
     assert error <= 1e-10 or recwarn.pop(qtt.AccuracyWarning)
 
@@ -184,4 +185,5 @@ def test_a_trainable_zero_does_not_hide_cancellation():
     wave = qtt.State.sin(qtt.Axis("x", 2**50), 2 * np.pi, domain={"x": (0, 1)})
     kernel = torch.nn.Parameter(torch.tensor([1.0, 0, -1], dtype=torch.float64))
     with pytest.warns(qtt.AccuracyWarning, match="cancellation"):
-        assert qtt.run(qtt.Convolve("x", kernel, "circular"), wave).error > 1e-3
+        (result := qtt.run(qtt.Convolve("x", kernel, "circular"), wave)).norm()
+    assert result.error > 1e-3

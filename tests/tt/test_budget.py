@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from qttcompile.tt.budget import Budget, Truncation, known_error, stated
+from qttcompile.tt.budget import Budget, Truncation
 from qttcompile.tt.error import Error
 from qttcompile.tt.train import Train
 
@@ -30,8 +30,3 @@ def test_at_fixed_ranks_errors_add_up_without_a_norm():
     ghost = Train([torch.empty(1, 2, 1, device="meta")], Error(3e-3), Error(4e-3))
     result = Budget(Truncation(0.0, 8)).carry(Train(ghost.form), ghost, lambda: math.nan)
     assert result.inherited.settled().total() == pytest.approx(5e-3)
-
-
-@pytest.mark.parametrize(("error", "known"), [(1e-6, 1e-6), (1e-16, 0), (math.nan, 0)])
-def test_only_an_error_above_rounding_is_passed_on(error, known):
-    assert known_error(stated(constant(1), error)) == known

@@ -24,26 +24,16 @@ from ...tt import operators
 from ...tt.apply.fixed import FixedOperator
 from ...tt.budget import Truncation
 from ...tt.cores import Cores, OperatorCores
-from ...tt.error import LOG_ZERO, Error, Errors, larger, sweep_roundoff, worst
+from ...tt.error import Error
 from ...tt.measure import log_norm, rough_log_norm
 from ...tt.operator_norm import operator_norm
-from ...tt.scaling import pack
 from ...tt.train import Train
 from .base import Nullable, Record, Step, Writer, require
+from .operator_error import with_operator_error
 from .product import Product
 
-OPERATOR_ERROR = (
-    "compiling has changed the operator by this much: by merging gates that are not exactly each "
-    "other's inverses, or by rounding over a high power. Compile with optimize=False, or raise tol"
-)
-_DROPPED_CAUSE = (
-    "the result is so far below the operator's largest entries that compressing the operator may "
-    "have dropped it. Compile with optimize=False"
-)
 _NARROWING_SHARE = 0.25  # of tol, in quadrature: what a product's own shares leave
-GROWTH = 1.4  # how much a product with no cancellation magnifies its operator's error
 _FLOAT32_ROOT = 2.0**-60  # about the square root of the least float32
-_MAGNIFIED = 100  # roundoff this many times the usual is blamed on cancellation
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,25 +103,8 @@ class Apply(Product):
             return result
         if not (self.operator_error and goal.tol):
             return super().multiply(train, goal)
-        if compressed := self.entry_error or self.normwise:
-            # The input's norm is needed too, so both take it in one form that is read only once.
-            train = train.to(with_complex(train.dtype, self.is_complex))
-            packed = pack(train) if train.is_plain and not train.batch else None
-            train = train.with_form(packed or train.form)
-        result = super().multiply(train, goal)
-        # Cancellation magnifies the operator's own error as much as it does the rounding error.
-        growth = result.error.roundoff / sweep_roundoff(train.dtype, len(self.cores))
-        cause = OPERATOR_ERROR if worst(growth) < _MAGNIFIED else ""
-        if not compressed or result.log_norm is None:
-            return result.with_roundoff(growth * self.operator_error, cause)
-        before = rough_log_norm(train)
-        # Compressed cores also cancel among themselves, which magnifies nothing. A result that is
-        # as large as the operator's norm allows shows that. The square allows for a rough norm.
-        below = before + self.rough_gain - larger(result.log_norm, LOG_ZERO)
-        if (most := GROWTH * 4.0 ** min(max(worst(below), 0), 100)) < worst(growth):
-            growth = np.minimum(growth, most)
-        error = result.error.with_roundoff(growth * self.operator_error, cause)
-        return result.with_error(self._with_dropped(error, before, result.log_norm))
+        train = train.to(with_complex(train.dtype, self.is_complex))
+        return with_operator_error(self, super().multiply, train, goal)
 
     def _narrowed(self, dropped: int) -> Apply:
         if dropped not in self._narrow:
@@ -172,22 +145,6 @@ class Apply(Product):
         """With other cores of the same norm, which need not be measured again."""
         known = {name: vars(self)[name] for name in ("norms", "rough_norm") if name in vars(self)}
         return replace(self, cores=cores).changed(**known)
-
-    def _with_dropped(self, error: Error, before: Errors, after: Errors) -> Error:
-        """What compression dropped leaves no trace in the sweep, but is bounded by the norms."""
-        shrinks = before - larger(after, LOG_ZERO)
-        if not self.normwise and worst(shrinks) + self.rough_gain <= math.log2(_MAGNIFIED):
-            return error  # the usual case, in which the error that is known already covers it
-        lost = math.log2(self.operator_error) + shrinks
-        known = np.maximum(error.roundoff, 1e-300)
-        if self.normwise:
-            bound = np.exp2(np.minimum(lost + self.rough_gain, 0)) * (before > -math.inf)
-            return error.with_roundoff(bound, _DROPPED_CAUSE)
-        # The norm is at hand, and the typical gain, which is no larger, is measured only if needed.
-        if worst(lost + self.rough_gain - np.log2(known)) <= math.log2(_MAGNIFIED):
-            return error
-        bound = np.exp2(np.minimum(lost + self.typical_gain, 0))
-        return error.with_roundoff(bound * (bound > _MAGNIFIED * known), _DROPPED_CAUSE)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

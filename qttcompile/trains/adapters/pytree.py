@@ -12,8 +12,8 @@ import torch.utils._pytree as pytree
 from ...axes.layout import Layout
 from ...axes.record import layout_from, layout_record
 from ...backend.transforms import has_values
-from ...tt.error import Error
 from ...tt.train import Train
+from ...tt.uncertainty import Uncertainty
 from ..state import State, make_state
 from ..wrapper import train_of, with_cores
 
@@ -27,9 +27,9 @@ class _Skeleton:
 
 
 def _flatten(state: State) -> tuple[list[Any], _Skeleton]:
-    empty, error = with_cores(state, []), train_of(state).error.truncation
+    empty, error = with_cores(state, []), train_of(state).uncertainty.stated
     if isinstance(error, torch.Tensor) and not has_values(error):  # a trace keeps only the leaves
-        empty = make_state(Train([], Error(math.nan)), state.layout)
+        empty = _empty(state.layout, math.nan)
     return state.cores, _Skeleton(state.layout, empty)
 
 
@@ -39,7 +39,12 @@ def _dump(context: _Skeleton) -> str:
 
 def _load(text: str) -> _Skeleton:
     record, error = json.loads(text)
-    return _Skeleton(layout := layout_from(record), make_state(Train([], Error(error)), layout))
+    return _Skeleton(layout := layout_from(record), _empty(layout, error))
+
+
+def _empty(layout: Layout, error: float) -> State:
+    known = Uncertainty(stated=error) if math.isnan(error) else Uncertainty.of(error)
+    return make_state(Train([], uncertainty=known), layout)
 
 
 def _flatten_with_keys(state: State) -> tuple[list[tuple[Any, Any]], _Skeleton]:

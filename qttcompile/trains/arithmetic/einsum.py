@@ -13,17 +13,20 @@ from ...backend.arrays import from_numpy
 from ...backend.inputs import check_device
 from ...backend.precision import full_precision
 from ...common.errors import InputError, InputTypeError, LayoutError
+from ...tt.alarm import check_read
 from ...tt.algebra import direct_sum
 from ...tt.apply.product import round_train
 from ...tt.budget import Truncation, report, with_precision_guard
 from ...tt.error import sweep_roundoff, worst
+from ...tt.magnification import carry_part
+from ...tt.propagation import Source, carry, keep
 from ...tt.train import Train
-from ..base import S, batch_shape, check_states, derive, join_members, member
+from ..base import S, batch_shape, check_states, derive, join_members, member, new_like
 from ..shaping.align import promote, rebase_layout, to_layout
 from ..shaping.shapes import with_unit_axes
 from ..statistics.reductions import sum_axes
-from ..wrapper import inherit, train_of
-from .products import contract_pair, digit_indices
+from ..wrapper import train_of
+from .products import cancellation, contract_pair, digit_indices
 
 _WHAT = "einsum"
 _FINE = 10  # times a sweep's roundoff: a later factor may magnify whatever an earlier product drops
@@ -68,6 +71,8 @@ def einsum(
     for state in states:
         check_device(states[0].device, state.device, _WHAT)
     given, plan = promote(states), _parse(subscripts, states)
+    for state in () if plan.output else states:
+        check_read(train_of(state), _WHAT)
     goal = Truncation.of(tol, max_rank, given[0].dtype)
     count = max(max(map(batch_shape, given)), default=1)
     summed = count > 1 and not plan.batched
@@ -78,6 +83,7 @@ def einsum(
     parts = [derive(s, report(result, goal, _WHAT)) for result, s in found]
     state = join_members(parts) if plan.batched else parts[0]
     if not plan.output:
+        check_read(train_of(state), _WHAT)
         return state.cores[0][..., 0, 0, 0]
     state = with_unit_axes(state, plan.output)
     return derive(state, train_of(state), rename_axes(state.layout, plan.names))
@@ -124,7 +130,7 @@ def _label_axes(state: S, term: str) -> S:
     if any(size != sizes[label[0]] for label, size in sizes.items()):
         raise LayoutError(f"{_WHAT}: the diagonal {term!r} needs equal sizes, got {layout.shape}")
     solid = [label for label in labels if sizes[label] > 1]
-    state = with_unit_axes(derive(state, train_of(state).with_error(), layout), solid)
+    state = with_unit_axes(derive(state, train_of(state), layout), solid)
     for label in solid:
         state = _diagonal(state, label[0], label) if label[1:] else state
     return state
@@ -139,12 +145,18 @@ def _diagonal(state: S, name: str, twin: str) -> S:
     for core, site in zip(state.cores, rest.sites):
         (index,) = digit_indices(site, rest, (*site, *[d for d in site if d.axis == name]))
         cores.append(core.index_select(1, from_numpy(index).to(core.device)))
-    return derive(state, Train(cores), rest)
+    return new_like(state, carry_part(Train(cores), train_of(state), "slice"), rest)
 
 
 def _sum_others(state: S, needed: set[str]) -> S:
     names = named_axes(state.layout).keys() - needed
-    return derive(state, *sum_axes(train_of(state), state.layout, names)) if names else state
+    if not names:
+        return state
+    train, rest = sum_axes(train_of(state), state.layout, names)
+    if not rest.axes:  # a number is accurate relative to its terms
+        return derive(state, train, rest)
+    log_count = math.log2(math.prod(state.shape) // math.prod(rest.shape))
+    return new_like(state, carry_part(train, train_of(state), "sum", log_count), rest)
 
 
 def _contract(states: Sequence[S], plan: _Plan, goal: Truncation) -> tuple[Train, S]:
@@ -172,13 +184,14 @@ def _contract(states: Sequence[S], plan: _Plan, goal: Truncation) -> tuple[Train
 def _add_members(found: Sequence[tuple[Train, S]], goal: Truncation) -> tuple[Any, S]:
     result = with_precision_guard(round_train, direct_sum([part for part, _ in found]), goal)
     largest = max((part for part, _ in found), key=lambda part: worst(part.error.total()))
-    return _with_earlier(result, [largest]), inherit(found[0][1], *[state for _, state in found])
+    known = keep(result.with_error(), *[train_of(state) for _, state in found]).uncertainty
+    total = carry(result.with_error(), [Source(known, cancellation(result))], "sum")
+    return _with_earlier(result, [largest]), new_like(found[0][1], total)
 
 
 def _with_earlier(result: Train, earlier: Sequence[Train]) -> Train:
-    """Cancellation magnifies the errors of earlier results as much as it does roundoff."""
-    usual = sweep_roundoff(result.dtype, len(result)) * math.sqrt(len(result))
-    error, gain = result.error, max(worst(result.error.roundoff) / usual, 1.0)
+    """`result`, with the errors of the products before it."""
+    error, gain = result.error, cancellation(result)
     for part in (train.error for train in earlier):
         error = error.with_truncation(gain * part.truncation).with_roundoff(part.roundoff)
         error = error._replace(capped=error.capped or part.capped)

@@ -14,16 +14,18 @@ from ...backend.arrays import is_tracked
 from ...backend.inputs import as_number, as_tensor, is_number
 from ...backend.precision import full_precision
 from ...common.errors import InputError, InputTypeError, warn_accuracy
-from ...tt.algebra import hadamard, real_part
-from ...tt.cores import Cores
+from ...tt.algebra import real_part
+from ...tt.magnification import LOG_MINUS_ONE, carry_multiple, carry_real
+from ...tt.propagation import Source, carry, keep, settle
 from ...tt.train import Train
-from ..base import StateBase, batch_shape, derive, is_state, join_members, members
+from ..base import StateBase, batch_shape, is_state, join_members, members
 from ..creation import inputs
 from ..shaping.align import broadcast, promote
-from ..wrapper import inherit, inherit_sum, train_of
+from ..wrapper import cores_of, train_of
 from . import scalars
 from .elementwise import map_states
 from .powers import power
+from .products import exact_product
 
 # A sum of this many terms with a rank above this is a loop that forgot to round, and has become
 # many times slower than it need be.
@@ -35,11 +37,14 @@ class Arithmetic(StateBase):
 
     _terms = 1  # how many states were added up to make it, since any was truncated
 
-    def _like(self, cores: Cores) -> Self:
+    def _like(self, train: Train) -> Self:
         """A state on the same layout that was computed exactly from this one."""
-        result = derive(self, Train(cores))
+        result = self._new(train, self._layout)
         result._terms = self._terms
         return result
+
+    def _times(self, number: Any, divide: bool = False) -> Self:
+        return self._like(scalars.scale(self._train, number, divide))
 
     def conj(self) -> Self:
         """The complex conjugate.
@@ -51,7 +56,9 @@ class Arithmetic(StateBase):
             >>> complex(qtt.State.full(qtt.Axis("x", 4), 2 + 3j).conj()[0])
             (2-3j)
         """
-        return self._like([core.conj().resolve_conj() for core in self.cores])
+        return self._like(
+            keep(Train([c.conj().resolve_conj() for c in cores_of(self)]), self._train)
+        )
 
     @property
     def real(self) -> Self:
@@ -61,7 +68,9 @@ class Arithmetic(StateBase):
             >>> float(qtt.State.full(qtt.Axis("x", 4), 2 + 3j).real[0])
             2.0
         """
-        return self._like(real_part(self.cores))
+        if not self.dtype.is_complex:
+            return +self
+        return self._like(carry_real(Train(real_part(cores_of(self))), self._train))
 
     @property
     def imag(self) -> Self:
@@ -99,17 +108,17 @@ class Arithmetic(StateBase):
     def _is_grown(self) -> bool:
         return self._terms >= _MANY_TERMS and max(self.ranks, default=1) > _HIGH_RANK
 
+    @full_precision
     def _plus(self, other: Any, sign: int, what: str) -> Self:
         if is_number(other):
             train, number = scalars.with_number(train_of(self), other, what)
             constant = self._new(Train(inputs.full(self._layout, number)), self._layout)
-            first, second, other = derive(self, train.with_error()), constant, constant
+            first, second, other = self._like(self._train.with_form(train.form)), constant, constant
         elif is_state(other):
             first, second = promote(broadcast([self, other], what, masked=True))
         else:
             return self._each_member(lambda a, b: a._plus(b, sign, what), other, what)
-        total = scalars.add(train_of(first), train_of(second), sign)
-        result = inherit_sum(self._new(total, first.layout), (first, second))
+        result = self._new(scalars.add(train_of(first), train_of(second), sign), first.layout)
         result._terms = min(self._terms + other._terms, _MANY_TERMS)
         if result._is_grown() and not (self._is_grown() or other._is_grown()):
             warn_accuracy(
@@ -129,28 +138,28 @@ class Arithmetic(StateBase):
         return (-self)._plus(other, 1, "-")
 
     def __pos__(self) -> Self:
-        return self._like(self.cores)
+        return self._like(self._train.with_form(cores_of(self)))
 
     def __neg__(self) -> Self:
-        first, *rest = self.cores
-        return self._like([-first, *rest])
+        first, *rest = cores_of(self)
+        return self._like(carry_multiple(Train([-first, *rest]), self._train, LOG_MINUS_ONE))
 
     def __mul__(self, other: Any) -> Self:
         if is_number(other):
-            return self._like(scalars.scale(self.cores, other))
+            return self._times(other)
         if not is_state(other):
             return self._each_member(operator.mul, other, "*")
         first, second = promote(broadcast([self, other], "*"))
-        result = derive(self, Train(hadamard(first.cores, second.cores)), first.layout)
+        result = self._new(exact_product(train_of(first), train_of(second)), first.layout)
         result._terms = max(self._terms, other._terms)
-        return inherit(result, first, second)
+        return result
 
     __radd__ = __add__
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> Self:
         if is_number(other):
-            return self._like(scalars.scale(self.cores, other, divide=True))
+            return self._times(other, divide=True)
         if is_state(other):
             return self._map(operator.truediv, other, "/")
         return self._each_member(operator.truediv, other, "/")
@@ -164,7 +173,8 @@ class Arithmetic(StateBase):
         if count is None:
             return self._map(operator.pow, other, "**")
         if count:
-            return self._like(power(self.cores, count))
+            source = Source.surely(settle(self._train), min(count, 2**64))
+            return self._like(carry(Train(power(self.cores, count)), [source], "map"))
         ones = inputs.full(self._layout, self.cores[0].new_ones(()))
         return self._new(
             Train([c.expand(*batch_shape(self), -1, -1, -1) for c in ones]), self._layout

@@ -1,33 +1,53 @@
-"""Products of two states that are truncated as they are formed."""
+"""Products of two states."""
 
 import math
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...axes.axis import Digit
 from ...axes.layout import Layout, Site, digit_bases, named_axes, restrict
-from ...backend.arrays import Array, from_numpy
+from ...backend.arrays import Array, from_numpy, to_numpy
 from ...backend.inputs import is_number
 from ...backend.precision import full_precision
+from ...common.errors import QTTError
 from ...common.settings import check_limit
+from ...tt.alarm import check_read, check_result
+from ...tt.algebra import hadamard
 from ...tt.apply.product import apply_operator, multiply_trains, round_train
-from ...tt.budget import Truncation, report, with_precision_guard
+from ...tt.budget import Truncation, default_tol, report, with_precision_guard
 from ...tt.cores import fit_sites
-from ...tt.error import sweep_roundoff, worst
+from ...tt.error import Errors, larger, sweep_roundoff, worst
+from ...tt.magnification import product_sources
 from ...tt.measure import inner, log_norm
+from ...tt.propagation import (
+    Source,
+    accurate_log_norm,
+    carry,
+    gain,
+    has_free_norm,
+    is_measurable,
+    keep,
+    log_entries,
+    settle,
+    settled_log_norm,
+)
 from ...tt.scaling import gauge
 from ...tt.train import Train
-from ..base import S, check_states, derive
+from ..base import S, check_states, new_like
 from ..shaping.align import broadcast, joint_layout, mask_axes, promote, to_layout
 from ..statistics.reductions import absorb_sites
-from ..wrapper import inherit, train_of
+from ..wrapper import train_of
 
 _ROUNDED_RANK = 32  # from this rank, rounding the factors costs little beside their product
 _ROUGH = Truncation(1e-2, 8)  # enough to tell the product's size
+_EXACTLY = Truncation(0.0)
 _SHARE = 0.1  # of tol, for each factor
+_MEASURED_RANK = 32  # up to which an exact product's norm costs less than a rough product
 
 
 @full_precision
@@ -62,7 +82,57 @@ def multiply(a: S, b: S, tol: float | None = None, max_rank: int | None = None) 
         return _multiply_rounded(train, train_of(second).to(train.dtype), part)
 
     result = with_precision_guard(compute, train_of(first), goal)
-    return inherit(derive(first, report(result, goal, "multiply")), second)
+    result, factors = report(result, goal, "multiply"), [train_of(first), train_of(second)]
+    if not (has_free_norm(result) and is_measurable(*factors)):
+        return new_like(first, keep(result, *factors))
+    return new_like(first, _carried(result, factors, accurate_log_norm(result), goal))
+
+
+@full_precision
+def exact_product(first: Train, second: Train) -> Train:
+    """The elementwise product, at the product of the ranks."""
+    result = Train(hadamard(first.cores, second.cores))
+    if is_measurable(first, second):
+        with suppress(QTTError):  # an exact product passes NaN on, which a sweep refuses
+            is_small = result.rank <= _MEASURED_RANK
+            size = accurate_log_norm(result) if is_small else _rough_size(first, second)
+            return _carried(result, [first, second], size)
+    return keep(result, first, second)
+
+
+def _rough_size(first: Train, second: Train) -> Errors:
+    """log2 of the product's norm, without forming it."""
+    with torch.no_grad():
+        rough = multiply_trains(first, second, Truncation(0.3, max(first.rank, second.rank)))
+    if worst(rough.error.truncation) < 0.5:
+        return accurate_log_norm(rough)
+    # It has missed most of the product, so the factors are like noise, and nothing cancels.
+    return larger(
+        accurate_log_norm(rough),
+        settled_log_norm(first) + settled_log_norm(second) - log_entries(first),
+    )
+
+
+def check_overlap(value: Tensor, first: Train, second: Train, what: str) -> None:
+    """Warn if the terms of the inner product `value` are mostly its factors' errors."""
+    if not (is_measurable(first, second) and value.is_cpu):
+        return
+    error = settle(first).total.value + settle(second).total.value
+    size = np.log2(np.abs(to_numpy(value)).astype(float) + 1e-300)
+    most = error * gain(settled_log_norm(first) + settled_log_norm(second), size)
+    if most > default_tol(value.dtype) ** 0.5:
+        product = _carried(first.with_error(), [first, second], _rough_size(first, second))
+        check_read(product, what)
+
+
+def _carried(
+    result: Train, factors: Sequence[Train], size: Errors, goal: Truncation = _EXACTLY
+) -> Train:
+    """A product of norm `2**size`, with its factors' errors."""
+    sources = product_sources(factors, size, log_entries(result))
+    result = carry(result, sources, "product")
+    result.log_norm = size
+    return check_result(result, sources, goal, "multiply")
 
 
 def _multiply_rounded(first: Train, second: Train, goal: Truncation) -> Train:
@@ -121,6 +191,7 @@ def contract_pair(
     if not out.axes:
         total = inner(Train([core.conj() for core in factor]), train_of(large))
         result = Train([total.reshape(1, 1, 1)])
+        check_overlap(total, train_of(small), train_of(large), what)
     else:
         legs = [_legs(layout, named_axes(part)) for part in (small.layout, large.layout, out)]
         dims = [[math.prod(map(digit_bases(layout).__getitem__, s)) for s in leg] for leg in legs]
@@ -133,7 +204,19 @@ def contract_pair(
             return Train(absorb_sites(found, out, unit.exponent), found.error)
 
         result = with_precision_guard(compute, train_of(large), goal)
-    return result, inherit(derive(a, result.with_error(), out), b)
+    factors = [train_of(a), train_of(b)]
+    if not (out.axes and has_free_norm(result) and is_measurable(*factors)):
+        return result, new_like(a, keep(result.with_error(), *factors), out)
+    shared = math.prod(a.shape) * math.prod(b.shape) // math.prod(layout.shape)
+    even = product_sources(factors, accurate_log_norm(result), math.log2(shared) / 2)
+    sources = [Source(s.known.mixed(), max(s.gain, cancellation(result))) for s in even]
+    return result, new_like(a, carry(result.with_error(), sources, "product"), out)
+
+
+def cancellation(result: Train) -> float:
+    """How much a sweep's terms cancel, which magnifies errors as much as it does roundoff."""
+    usual = sweep_roundoff(result.dtype, len(result)) * math.sqrt(len(result))
+    return max(worst(result.error.roundoff) / usual, 1.0)
 
 
 def _legs(layout: Layout, names: Collection[str]) -> list[Site]:

@@ -1,5 +1,6 @@
 """Sums and multiples of states."""
 
+import cmath
 import math
 import operator
 from typing import Any
@@ -13,7 +14,8 @@ from ...backend.inputs import as_number
 from ...backend.transforms import has_values, is_finite, is_mapped, is_readable
 from ...common.errors import InputError
 from ...tt.algebra import difference, direct_sum
-from ...tt.cores import Cores
+from ...tt.magnification import carry_multiple, carry_sum
+from ...tt.propagation import keep
 from ...tt.scaling import balance
 from ...tt.train import Train
 
@@ -30,10 +32,11 @@ def with_number(train: Train, value: Any, what: str) -> tuple[Train, Tensor]:
     return train.to(dtype), narrow.to(device)
 
 
-def scale(cores: Cores, value: Any, divide: bool = False) -> Cores:
+def scale(train: Train, value: Any, divide: bool = False) -> Train:
     """The state times a number, or divided by it."""
-    number = as_number(value, f"{'/' if divide else '*'}: the number")
-    size = abs(complex(number.detach())) if has_values(number) and not is_mapped(number) else 1.0
+    number, cores = as_number(value, f"{'/' if divide else '*'}: the number"), train.cores
+    factor = complex(number.detach()) if has_values(number) and not is_mapped(number) else None
+    size = 1.0 if factor is None else abs(factor)
     if divide and not size:
         raise InputError("/: division by zero")
     exponent = 0
@@ -44,7 +47,11 @@ def scale(cores: Cores, value: Any, divide: bool = False) -> Cores:
     number = to_device(number, dtype, cores[0].device)
     result = _with_room(list(Train(cores).to(dtype).cores))
     result[0] = result[0] / number if divide else result[0] * number
-    return balance(result, -exponent if divide else exponent) if exponent else result
+    sign = -1 if divide else 1
+    found = Train(balance(result, sign * exponent) if exponent else result)
+    if factor is None:
+        return keep(found, train)
+    return carry_multiple(found, train, sign * cmath.log(factor)) if factor else found
 
 
 def _with_room(cores: list[Tensor]) -> list[Tensor]:
@@ -63,5 +70,6 @@ def add(first: Train, second: Train, sign: int) -> Train:
     if first is second or (first.is_plain and second.is_plain):
         (a, *rest), (b, *others) = first.cores, second.cores
         if a.shape == b.shape and all(map(operator.is_, rest, others)):
-            return Train([a + b if sign > 0 else a - b, *rest])
-    return direct_sum([first, second]) if sign > 0 else difference(first, second)
+            return carry_sum(Train([a + b if sign > 0 else a - b, *rest]), first, second, sign)
+    total = direct_sum([first, second]) if sign > 0 else difference(first, second)
+    return carry_sum(total, first, second, sign)

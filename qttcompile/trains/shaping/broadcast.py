@@ -20,11 +20,10 @@ from ...common.settings import settings
 from ...ir.masks import zero_padding
 from ...ir.route import route
 from ...ir.steps.base import run_exactly
-from ...tt.budget import stated
 from ...tt.compress.exact import compress_exact
 from ...tt.cores import Cores, fit_sites
 from ...tt.dense import contract, exact_cores
-from ...tt.error import worst
+from ...tt.error import Error, worst
 from ...tt.site_order import from_sites, to_sites
 from ...tt.train import Train
 
@@ -88,7 +87,7 @@ def from_array(array: Tensor, layout: Layout) -> list[Tensor]:
 
 
 def convert_layout(train: Train, source: Layout, target: Layout) -> Train:
-    """The same array on `target`, with the rounding error that is made stated."""
+    """The same array on `target`, with one number for the rounding error that is made."""
     refactored = any(axis != named_axes(source)[axis.name] for axis in target.axes)
     if refactored and math.prod(site_dims(source)) <= _DENSE:
         order = [
@@ -97,4 +96,4 @@ def convert_layout(train: Train, source: Layout, target: Layout) -> Train:
         array = from_sites(contract(train.plain()), source)
         return Train(from_array(array.movedim(order, list(range(-len(order), 0))), target))
     result = run_exactly(route(source, target, settings.rank_limit), train, site_dims(target))
-    return stated(result, worst(result.error.roundoff))
+    return result.with_error(Error(worst(result.error.roundoff)))

@@ -18,9 +18,10 @@ from ...ir.relation import old_and_new, on_axis, plain
 from ...ir.steps.base import run_exactly
 from ...tt.algebra import direct_sum
 from ...tt.compress.exact import compress_exact
+from ...tt.magnification import carry_pieces
 from ...tt.train import Train
-from ..base import S, batch_shape, check_states, derive, find_axes, join_members, members
-from ..wrapper import inherit, train_of
+from ..base import S, batch_shape, check_states, derive, find_axes, join_members, members, new_like
+from ..wrapper import train_of
 from .align import promote, to_layout
 
 _WHAT = "concatenate"
@@ -72,7 +73,9 @@ def concatenate(states: Iterable[S], axis: Any = 0) -> S:
     layout = make_layout([named_axes(host)[n] for n in named_axes(given[0].layout)], host.sites)
     parts = [to_layout(part, layout, _WHAT) for part in parts]
     cores = _join([train_of(part) for part in parts]).cores
-    return inherit(derive(parts[0], Train(cores)), *parts)
+    return new_like(
+        parts[0], carry_pieces(Train(cores), [(train_of(part), 0.0) for part in parts]), layout
+    )
 
 
 def _join(parts: list[Train]) -> Train:

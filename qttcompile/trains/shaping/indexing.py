@@ -18,7 +18,9 @@ from ...backend.inputs import as_tensor, check_dense
 from ...common.errors import IndexingError, LayoutError
 from ...tt.algebra import stack_cores
 from ...tt.cores import Cores
-from ...tt.measure import check_read, entries
+from ...tt.magnification import carry_part, carry_pieces
+from ...tt.measure import check_scale, entries
+from ...tt.propagation import log_entries
 from ...tt.train import Train
 from ..arithmetic.scalars import with_number
 from .broadcast import array_axes, broadcast_cores, match_axes
@@ -38,7 +40,7 @@ def values_at(cores: Cores, layout: Layout, points: Any, what: str) -> Tensor:
     """The values at the caller's `points`."""
     columns = as_points(points, layout, what)
     read = partial(_read, layout, columns, len(columns[0]) if columns else len(points))
-    return check_read(read(train := Train(cores)), what, read, train)
+    return check_scale(read(train := Train(cores)), what, read, train)
 
 
 def _read(layout: Layout, columns: Sequence[Array], count: int, train: Train) -> Tensor:
@@ -135,6 +137,22 @@ def get(cores: Cores, layout: Layout, key: Any) -> Tensor | tuple[list[Tensor], 
             ..., 0
         ]
     return read_windows(cores, layout, windows)
+
+
+def sliced(result: Train, whole: Train, ndim: int, key: Any) -> Train:
+    """`whole[key]` with its errors, which may lie evenly however faint the slice is."""
+    members = expand_key(key, ndim, "indexing")[0] if whole.batch else ...
+    return carry_part(result, whole, "slice", members=members)
+
+
+def assigned(result: Train, old: Train, layout: Layout, key: Any, *values: Train) -> Train:
+    """The result of an assignment with its errors. The old ones stay, if the large values go."""
+    _, members, windows = _parsed(old.plain(), layout, key)
+    count = math.prod(w.size for w in windows.values())
+    is_all = count == math.prod(layout.shape) and (not members or (members.size,) == old.batch)
+    filled = math.log2(max(count, 1)) / 2
+    repeats = [(value, max(filled - log_entries(value), 0)) for value in values]
+    return carry_pieces(result, [(old.with_error() if is_all else old, 0.0), *repeats])
 
 
 def put(cores: Cores, layout: Layout, key: Any, value: Any) -> list[Tensor]:

@@ -198,7 +198,7 @@ def _regroup(state: S, target: Layout, same_bases: bool) -> S:
             Train(from_array(array.reshape(*batch_shape(state), *target.shape), target)),
             target,
         )
-    state = derive(state, train_of(state).with_error(), layout)
+    state = derive(state, train_of(state), layout)
     for old, new in blocks:
         old = [old[0], *map(_unpadded, old[1:])]
         for axis in old[1:]:
@@ -219,7 +219,7 @@ def _relabel(state: S, old: Sequence[Axis], new: Sequence[Axis]) -> S:
     """With the digits of the axes `old` read as those of `new`."""
     moves = dict(zip(*[[digit for axis in axes for digit in axis] for axes in (old, new)]))
     axes = [*[axis for axis in state.layout.axes if axis not in old], *new]
-    return derive(state, train_of(state).with_error(), relabel(state.layout, axes, moves))
+    return derive(state, train_of(state), relabel(state.layout, axes, moves))
 
 
 def with_unit_axes(state: S, names: Sequence[str]) -> S:

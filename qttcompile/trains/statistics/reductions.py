@@ -10,11 +10,13 @@ from ...axes.layout import Layout, axis_sizes, digit_bases, named_axes, restrict
 from ...backend.precision import full_precision
 from ...ir.masks import zero_padding
 from ...tt import measure
+from ...tt.alarm import check_read
 from ...tt.algebra import direct_sum
 from ...tt.cores import fit_sites
+from ...tt.magnification import carry_part
 from ...tt.scaling import balance, gauge
 from ...tt.train import Train
-from ..base import S, StateBase, batch_shape, derive, find_axes
+from ..base import S, StateBase, batch_shape, find_axes, new_like
 from ..shaping.align import mask_axes
 from ..wrapper import train_of
 
@@ -76,8 +78,9 @@ class Reductions(StateBase):
 def _reduce(state: S, axis: Any, what: str) -> S | Tensor:
     layout, train = state.layout, train_of(state)
     if axis is None and what == "sum":
+        check_read(train, what)
         train = zero_padding(train, layout)
-        return measure.check_read(measure.total(train), what, measure.total, train)
+        return measure.check_scale(measure.total(train), what, measure.total, train)
     chosen = list(named_axes(layout)) if axis is None else find_axes(state, axis, what)
     names = [name for name in chosen if name]
     count = math.prod(axis_sizes(layout)[name] for name in names)
@@ -86,13 +89,15 @@ def _reduce(state: S, axis: Any, what: str) -> S | Tensor:
     if None in chosen:
         train = direct_sum([Train(member) for member in zip(*train.cores)])
     if layout.axes:
-        return derive(state, train, layout)
+        log_count = math.log2(count) if what == "sum" else 0.0
+        return new_like(state, carry_part(train, train_of(state), "sum", log_count), layout)
+    check_read(train_of(state), what)
     whole = zero_padding(train_of(state), state.layout)
     if None in chosen:
         whole = direct_sum([Train(member) for member in zip(*whole.plain())])
     exponent = -count.bit_length() if what == "mean" else 0
     value = train.cores[0][..., 0, 0, 0]
-    return measure.check_read(value, what, measure.total, whole, exponent=exponent)
+    return measure.check_scale(value, what, measure.total, whole, exponent=exponent)
 
 
 def sum_axes(
@@ -100,16 +105,16 @@ def sum_axes(
 ) -> tuple[Train, Layout]:
     """The sum over the axes `names`, divided by a number of any size, and its layout."""
     unit = gauge(Train(mask_axes(train.plain(), layout, names)))
-    summed, bases = [], digit_bases(layout)
+    cores, bases = [], digit_bases(layout)
     for core, site in zip(unit.cores, layout.sites):
         for k in reversed([k for k, digit in enumerate(site) if digit.axis in names]):
             split = (math.prod(bases[digit] for digit in site[:k]), bases[site[k]], -1)
             core = core.unflatten(-2, split).sum(-3).flatten(-3, -2)
-        summed.append(core)
+        cores.append(core)
     bits = divisor.bit_length() - 1
-    summed[0] = summed[0] / (divisor / 2**bits)
+    cores[0] = cores[0] / (divisor / 2**bits)
     rest = restrict(layout, named_axes(layout).keys() - set(names))
-    return Train(absorb_sites(Train(summed), rest, unit.exponent - bits)), rest
+    return Train(absorb_sites(Train(cores), rest, unit.exponent - bits)), rest
 
 
 def absorb_sites(train: Train, layout: Layout, exponent: Tensor | int = 0) -> list[Tensor]:

@@ -19,7 +19,8 @@ from ...cross.extrema import find_peak, least_share
 from ...cross.grid import SiteIndexer
 from ...cross.sampling import draw
 from ...ir.masks import support, zero_padding
-from ...tt.budget import Truncation, known_error
+from ...tt.alarm import check_read
+from ...tt.budget import Truncation
 from ...tt.cores import Cores
 from ...tt.dense import contract
 from ...tt.error import worst
@@ -30,7 +31,7 @@ from ...tt.site_order import from_sites
 from ...tt.train import Train
 from ..base import StateBase, batch_shape, check_values, members
 from ..shaping.indexing import values_at
-from ..wrapper import train_of
+from ..wrapper import known_error, train_of
 
 Index = tuple[int, ...]
 _SMALL, _READABLE = 2**16, 2**24  # points: always read whole; read whole if the search stays open
@@ -141,6 +142,7 @@ class Search(StateBase):
             [[7], [7]]
         """
         check_values(self, "sample")
+        check_read(self._train, "sample", whole=True)
         count = integer(count, "sample: count", 0)
         if (power := integer(power, "sample: power")) not in (1, 2):
             raise InputError(f"sample: power must be 1 or 2, got {power}. Raise the state to it.")
@@ -169,6 +171,7 @@ def _extreme_values(state: StateBase, axis: Any, sign: int, what: str) -> Tensor
 @full_precision
 def _extreme_points(state: StateBase, axis: Any, sign: int, what: str) -> list[Index]:
     check_values(state, what)
+    check_read(train_of(state), what)
     if axis is not None:
         raise InputError(f"{what} searches the whole array and takes no axis. Slice it first.")
     if state.dtype.is_complex:
@@ -244,7 +247,7 @@ def _draw(state: StateBase, count: int, power: int, generator: np.random.Generat
         raise InputError("sample: the state is zero, so no point has any weight")
     digits, negative = draw(cores, power, count, generator)
     # Single entries are off by more than the 2-norm error says.
-    slack = 100 * max(known_error(train_of(state)), Truncation.of(None, None, state.dtype).tol)
+    slack = 100 * max(known_error(state), Truncation.of(None, None, state.dtype).tol)
     if negative > _NEGATIVE or (power == 1 and least_share(cores) < -max(slack, _NEGLIGIBLE)):
         raise InputError(
             "sample: some weights are clearly negative, or all are zero. Pass power=2 for a wave "

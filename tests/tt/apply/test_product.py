@@ -125,7 +125,7 @@ def test_a_difference_is_right_or_warns(recwarn, sites, order):
         if order == 1
         else qtt.State.sin(x, w) * (-4 * np.sin(w / 2) ** 2)
     )
-    error = distance(arrays(result), arrays(exact))
+    error, _ = distance(arrays(result), arrays(exact)), result.norm()
     assert error <= 1e-10 or "cancellation" in str(recwarn.pop(qtt.AccuracyWarning).message)
     assert min(error, 1) <= 10 * result.error
     assert sites * order > 16 or not recwarn

@@ -51,7 +51,8 @@ def test_norms_survive_cancellation(rng):
     difference = (s + 1e-10 * t) - s
     assert float(difference.norm()) == pytest.approx(1e-10, rel=1e-4, abs=0)
     with pytest.warns(qtt.AccuracyWarning, match="cancellation"):
-        assert difference.round().error > 1e-7
+        (rounded := difference.round()).norm()
+    assert rounded.error > 1e-7
 
 
 def broken(name, how):
