@@ -124,6 +124,7 @@ def test_fifty_steps_of_navier_stokes_are_quiet():
     assert_truthful(w, a)
 
 
+@pytest.mark.usefixtures("both_paths")
 @pytest.mark.parametrize("way", ["a step", "a factor"])
 def test_an_error_need_not_decay_with_the_values(way):
     a, factor = np.sin(512 * np.pi * X) * BUMP, 0.6 + 0.4 * X

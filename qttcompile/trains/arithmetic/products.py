@@ -130,9 +130,8 @@ def _carried(
 ) -> Train:
     """A product of norm `2**size`, with its factors' errors."""
     sources = product_sources(factors, size, log_entries(result))
-    result = carry(result, sources, "product")
     result.log_norm = size
-    return check_result(result, sources, goal, "multiply")
+    return check_result(carry(result, sources, "product"), sources, goal, "multiply")
 
 
 def _multiply_rounded(first: Train, second: Train, goal: Truncation) -> Train:
