@@ -39,7 +39,7 @@ from .gains import GainEstimator
 _PRECISION_CAUSE = "the program's constants were cast to a lower precision. Compile it again"
 _EXACT = HeldErrors()
 _WIDE_SHARE = 0.7  # of tol; the rest is for rounding a result to single precision
-_OVERESTIMATE = 3  # of such a bound over the true error, at the least; it is typically 10
+_OVERESTIMATE = 3  # the least that a bound on rounding exceeds the true error by; often 10
 
 
 class Executable:

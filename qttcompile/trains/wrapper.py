@@ -104,10 +104,10 @@ class TrainWrapper:
             >>> round(qtt.State.from_dense([4, 0, 0, 3], max_rank=1).error, 6)
             0.6
         """
-        known = settle(self._train)
-        if isinstance(unread := known.stated, Tensor):
-            return min(float(unread.max()) + known.total.value, 1.0) if has_values(unread) else nan
-        return known_error(self) if unread is None else float(unread)
+        known, stated = known_error(self), self._train.uncertainty.stated
+        if isinstance(stated, Tensor):
+            return min(float(stated.max()) + known, 1.0) if has_values(stated) else nan
+        return known if stated is None else float(stated)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """On another device or in another precision. Complex stays complex.

@@ -73,7 +73,7 @@ def carry(
 
 def unread_error(inputs: Sequence[Uncertainty]) -> Tensor | None:
     """The largest of the errors that are still on a device."""
-    errors = [k.stated for k in inputs if k.stated is not None and isinstance(k.stated, Tensor)]
+    errors = [k.stated for k in inputs if isinstance(k.stated, Tensor)]
     if len(errors) < 2:
         return errors[0] if errors else None
     return torch.stack([each.max() for each in errors]).max()
@@ -82,7 +82,7 @@ def unread_error(inputs: Sequence[Uncertainty]) -> Tensor | None:
 def _combine(
     sources: Sequence[Source], own: Error, cause: str, slack: float, size: Errors | None
 ) -> Uncertainty:
-    """It runs in every step of a loop, so it makes few objects."""
+    """The uncertainty of a result that has the error `own` and the norm `2**size`."""
     error, cut = own.truncation + own.roundoff, own.truncation
     bound = most = accepted = shares = 0.0
     share, log_terms, used = -1.0, -math.inf, []

@@ -20,7 +20,7 @@ from ...cross.grid import SiteIndexer
 from ...cross.sampling import draw
 from ...ir.masks import support, zero_padding
 from ...tt.alarm import check_read
-from ...tt.budget import Truncation
+from ...tt.budget import Truncation, default_tol
 from ...tt.cores import Cores
 from ...tt.dense import contract
 from ...tt.error import worst
@@ -189,7 +189,7 @@ def _extreme_point(state: StateBase, sign: int, what: str) -> Index:
     layout, cores = state.layout, _in_range(state.cores)
     if (size := math.prod(layout.shape)) <= min(_SMALL, settings.dense_limit):
         return _dense_peak(cores, layout, sign)
-    tie, readable = Truncation.of(None, None, state.dtype).tol, min(_READABLE, settings.dense_limit)
+    tie, readable = default_tol(state.dtype), min(_READABLE, settings.dense_limit)
     target = Layout.interleaved(*layout.axes)
     last = site_order(layout) == site_order(target) and size > readable
     point, gap = _search(cores, layout, sign, _WIDTH if last else _BRIEF, tie)
@@ -247,7 +247,7 @@ def _draw(state: StateBase, count: int, power: int, generator: np.random.Generat
         raise InputError("sample: the state is zero, so no point has any weight")
     digits, negative = draw(cores, power, count, generator)
     # Single entries are off by more than the 2-norm error says.
-    slack = 100 * max(known_error(state), Truncation.of(None, None, state.dtype).tol)
+    slack = 100 * max(known_error(state), default_tol(state.dtype))
     if negative > _NEGATIVE or (power == 1 and least_share(cores) < -max(slack, _NEGLIGIBLE)):
         raise InputError(
             "sample: some weights are clearly negative, or all are zero. Pass power=2 for a wave "
