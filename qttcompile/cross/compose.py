@@ -119,7 +119,8 @@ class TrainSampler(Sampler):
             )
         if not len(self.explorer.features.centres):
             return super().features(count, floor, generator)
-        points, shares = LevelSampler(self, self.parts)(self.explorer.features, count, generator)
+        levels = LevelSampler(self, self.parts, self._of_points)
+        points, shares = levels(self.explorer.features, count, generator)
         points = np.concatenate([points, self.explorer.points])
         return points, np.concatenate([shares, self.explorer.shares])
 

@@ -13,7 +13,7 @@ from ..backend.arrays import Array
 
 _COARSEST = 128  # a feature that spans one in this many values of a path needs no search
 _CONTRAST = 100  # a feature stands this many times higher than the roughness of its flanks
-_MOST = 32  # features that are kept
+_RINGS = 8.0 ** -np.arange(2, 5)  # shares of a range, from a broad feature to a step of a path
 _ZOOM = np.linspace(0, 1, 33)
 _OFFSETS = np.append(0.25 ** np.arange(1, 24), 0)  # shares of a range; widths start at the third
 
@@ -35,6 +35,25 @@ class Features(NamedTuple):
         """Whether each of `values` lies on one of the features, or at its foot."""
         apart = np.abs(values[:, None] - self.centres) / self.widths
         return bool((apart.max(2) < 32).any(1).all())
+
+    def join(self, *others: "Features") -> "Features":
+        """These and others, less those that are narrow nowhere or that repeat another."""
+        centres, widths = map(np.concatenate, zip(self, *others))
+        cells = np.hstack([np.round(centres / widths), widths])
+        kept = np.unique(cells, return_index=True, axis=0)[1]
+        kept = kept[np.isfinite(widths[kept]).any(1)]
+        return Features(centres[kept], widths[kept])
+
+    def surroundings(self, coordinate: int, extent: float) -> "Features":
+        """Stretches of several widths around each, along a coordinate whose range is `extent`.
+
+        A feature on the flanks of another is no bump, and spoils the measure of its width. But
+        then it is not much narrower than their distance, so it fills a part of one of these.
+        """
+        centres = self.centres.repeat(len(_RINGS), 0)
+        widths = np.full(centres.shape, np.inf)
+        widths[:, coordinate] = np.tile(extent * _RINGS, len(self.centres))
+        return Features(centres, widths)
 
 
 def _filters() -> Array:
@@ -67,27 +86,29 @@ def bumps(values: Array, eps: float) -> Array:
     """
     values = np.where(np.isfinite(values), values, 0)
     values = values / (np.abs(values).max(initial=0) or 1)
-    found, stride, taken = [], 1, np.zeros(len(values), bool)
-    while len(values) >= _COARSEST * stride:
-        row = values[::stride]
-        row = np.concatenate([row[5:0:-1], row, row[-2:-7:-1]])
+    found, means, stride, taken = [], values, 1, np.zeros(len(values), bool)
+    while len(means) >= _COARSEST:
+        row = np.concatenate([means[5:0:-1], means, means[-2:-7:-1]])
         heights = np.abs(np.convolve(row, _FILTERS[0], "valid"))
         high = (heights > 64 * eps * np.abs(row[5:-5])).nonzero()[0]
         rough = np.abs(_FILTERS[1:] @ row[high + np.arange(11)[:, None]]).max(0)
         high = high[heights[high] > _CONTRAST * rough]
-        for k in stride * high[np.argsort(-heights[high])]:
+        for k in stride * high[np.argsort(-heights[high])] + stride // 2:
             if not (span := taken[max(k - stride, 0) : k + stride + 1]).any():
                 span[:] = True
                 found.append((k - 2 * stride, k, k + 2 * stride))
-        stride *= 2
+        # Peaks that spoil each other's flanks are one bump in longer means. Samples may skip them.
+        means, stride = (means[:-1:2] + means[1::2]) / 2, 2 * stride
     return np.array(found, int).reshape(-1, 3).clip(0, len(values) - 1)
 
 
 def measure_features(probe: Probe, triples: Array, bounds: Array, floor: float) -> Features:
-    """The features above `floor` at bumps, each as `(3, coordinates)`: before, on and after it."""
+    """The tops above `floor` of bumps, each as `(3, coordinates)`: before, on and after it.
+
+    One that proves to be no peak or window is broad along every coordinate.
+    """
     if not len(triples):
         return Features(triples[:, 0], triples[:, 0])
-    triples = triples[:: -(-len(triples) // _MOST)]
 
     def at(values: Array) -> Array:
         found = probe(np.clip(values, *bounds).reshape(-1, values.shape[-1]))
@@ -112,8 +133,8 @@ def measure_features(probe: Probe, triples: Array, bounds: Array, floor: float) 
     beyond = np.maximum((reach > widths[..., None]).sum(2, keepdims=True), 2) - np.array([1, 2])
     near, far = np.moveaxis(np.take_along_axis(rises, beyond, 2), 2, 0)
     widths[(far > 1.5 * near) | (near < heights[:, 0, :, -1] / 4)] = np.inf
-    narrow = np.isfinite(widths).any(1) & (heights[:, 0, 0, -1] > floor)
-    return Features(centres[narrow], widths[narrow])
+    high = heights[:, 0, 0, -1] > floor
+    return Features(centres[high], widths[high])
 
 
 def _tops(at: Probe, triples: Array) -> Array:

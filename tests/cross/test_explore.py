@@ -53,6 +53,30 @@ def test_peaks_and_windows_on_any_background(f, level, width, size):
 
 
 @pytest.mark.parametrize(
+    "features",
+    [
+        [(0.7, 1e-7, 1), (-0.5, 0.01, 1), (ODD, 1e-4, -0.1)],
+        [(ODD, 1e-5, 0.1), (-0.5, 1e-3, 100)],
+        [(0.3, 1e-6, 1), (0.3, 3e-3, -1)],
+    ],
+)
+def test_features_of_unlike_widths_and_heights(features):
+    def f(a):
+        return sum(height * peak(a, level, width) for level, width, height in features)
+
+    found = qtt.elementwise(f, State.sin(Axis("x", 2**36), 6 * np.pi, domain=UNIT), tol=1e-7)
+    for level, width, _ in features:
+        assert_every_crossing(found, f, lambda t: [np.sin(t)], level, 3, width)
+
+
+def test_each_of_many_peaks_is_found(rng):
+    levels = torch.as_tensor(np.sort(rng.choice(1000, 40, replace=False)) / 1000 + 0.0005)
+    line = State.polynomial(Axis("x", 2**30), [0, 1], domain=UNIT)
+    found = qtt.elementwise(lambda a: 1 + peak(a[:, None], levels, 1e-6).sum(1), line, tol=1e-6)
+    np.testing.assert_allclose(found.at((levels * 2**30).long()), 2, atol=0.01)
+
+
+@pytest.mark.parametrize(
     "f", [lambda z: 1 + peak(z.imag, 0.3), lambda z: 1 + peak(z, 0.91**0.5 + 0.3j)]
 )
 def test_a_complex_input(f):
