@@ -14,7 +14,6 @@ from ..backend.arrays import Array, from_numpy, to_numpy
 from ..common.errors import InputError, warn_accuracy
 from ..common.settings import check_limit, settings
 from ..ir.masks import zero_padding
-from ..tt.apply.product import round_train
 from ..tt.budget import Truncation, report
 from ..tt.compress.exact import compress_exact
 from ..tt.cores import Cores
@@ -27,6 +26,7 @@ from ..tt.train import Train
 from .climb import climb, multistart_search
 from .importance import MIN_WEIGHT, UNIFORM, ImportanceSampler, Samples
 from .leverage import leverage_samples
+from .rounding import round_measured
 from .row_basis import QRCutoff
 from .sampler import CoordinateSampler, Sampler
 from .sweep import CrossSweep, cross_sweep
@@ -287,7 +287,7 @@ class _CrossSearch:
         spare = (
             0.6 * math.sqrt(goal.tol**2 - error**2) if error < goal.tol else min(error, 1e-3) / 2
         )
-        result = round_train(
+        result = round_measured(
             Train(balance(cores)), goal._replace(tol=max(spare, np.finfo(np.float64).eps))
         )
         # One point among 2^100 weighs nothing in the 2-norm, so rounding may have dropped it.
