@@ -37,6 +37,7 @@ from .trains.creation.factorize import factorize
 from .trains.mpo import MPO
 from .trains.shaping.concatenate import concatenate
 from .trains.state import State
+from .trains.trainable import TrainableState
 
 _alias_modules()
 _register_operators()
@@ -77,6 +78,7 @@ __all__ = [
     "State",
     "Sum",
     "Swap",
+    "TrainableState",
     "Transpose",
     "Upsample",
     "Wavelet",

@@ -13,8 +13,8 @@ import pytest
 import qttcompile
 
 PACKAGE = Path(qttcompile.__file__).parent
-LAYERS = ["common", "axes", "backend", "tt", "factorizer", "ir", "stencils", "cross", "trains"]
-LAYERS += ["gates", "compiler", "runtime", "linalg"]
+LAYERS = ["common", "axes", "backend", "tt", "autodiff", "factorizer", "ir", "stencils", "cross"]
+LAYERS += ["trains", "gates", "compiler", "runtime", "linalg"]
 OPTIONAL = {"matplotlib", "quimb", "seemps", "torchtt", "h5py"}
 
 IMPORT = """

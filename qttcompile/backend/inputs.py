@@ -13,7 +13,6 @@ from ..common.errors import InputError, InputTypeError, LayoutError, warn_accura
 from ..common.settings import check_limit
 from .arrays import Array, common_dtype, from_numpy
 from .precision import widest
-from .tangents import mark_source
 from .transforms import is_finite
 
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
@@ -54,7 +53,6 @@ def as_tensor(value: Any, what: str, finite: bool = True) -> Tensor:
         tensor = value if value.layout == torch.strided else value.to_dense()
         if tensor.dtype not in DTYPES:
             tensor = tensor.to(widest(tensor.device, tensor.is_complex()))
-        mark_source(tensor)
         sound = not finite or is_finite(tensor)
     else:
         array = _as_array(value, what)

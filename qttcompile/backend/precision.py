@@ -69,7 +69,9 @@ _full_products = _FullProducts()
 
 def _guard_backward(results: Any, start: int) -> None:
     """Give full precision to the products that autograd has recorded since its node `start`."""
-    waiting = [getattr(leaf, "grad_fn", None) for leaf in pytree.tree_leaves(results)]
+    # A recorded state has a token in the graph, and no cores there until they are read.
+    leaves = pytree.tree_leaves(results, lambda x: getattr(x, "_token_", None) is not None)
+    waiting = [getattr(getattr(leaf, "_token_", leaf), "grad_fn", None) for leaf in leaves]
     seen = set()
     while waiting:
         if (node := waiting.pop()) is None or node in seen or node._sequence_nr() < start:

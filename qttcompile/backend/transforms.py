@@ -1,13 +1,14 @@
 """Tensors that hide their values: in forward mode, within `torch.func`, and in traces."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch._C import _functorch
-from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
+from torch._functorch import pyfunctorch
 from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 
@@ -19,6 +20,17 @@ in_torch_func = torch._C._are_functorch_transforms_active
 def is_transforming() -> bool:
     """Whether forward mode or one of `torch.func`'s transforms is under way."""
     return forward_ad._current_level >= 0 or in_torch_func()
+
+
+def derivative_depth() -> int:
+    """How many of `torch.func`'s derivatives are under way, one within another."""
+    stack = _functorch.get_interpreter_stack() or []
+    return sum(each.key() != _functorch.TransformType.Vmap for each in stack)
+
+
+def outside_transforms() -> AbstractContextManager[Any]:
+    """For work on values that were computed before `torch.func`'s transforms began."""
+    return pyfunctorch.temporarily_clear_interpreter_stack() if in_torch_func() else nullcontext()  # type: ignore[no-untyped-call]
 
 
 def _layers(tensor: Tensor) -> Iterator[Tensor]:
@@ -54,7 +66,7 @@ def is_transformed(tensor: Tensor) -> bool:
     if tensor.requires_grad and torch.is_grad_enabled():
         return True
     # Only the innermost transform shows its tangents, so step out of it to see the next one's.
-    innermost = retrieve_current_functorch_interpreter()
+    innermost = pyfunctorch.retrieve_current_functorch_interpreter()
     if _functorch.maybe_get_level(tensor) == innermost.level():
         tensor = _functorch.get_unwrapped(tensor)
     with innermost.lower():

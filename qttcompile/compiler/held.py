@@ -21,7 +21,7 @@ def held_errors(gates: Iterable[Gate]) -> HeldErrors:
 
 def _follow(gates: Iterable[Gate], held: HeldErrors, moved: bool) -> tuple[HeldErrors, bool]:
     for gate in gates:
-        for value in vars(gate).values():
+        for value in vars(gate).values():  # what a function gives is judged at each run
             if isinstance(value, TrainWrapper):
                 own = known_error(value)
                 held = HeldErrors(max(held.largest, own), max(held.exposed, own * (not moved)))

@@ -37,14 +37,15 @@ _PEAKS = 8  # this many of the largest results of a call are checked for a pole
 
 
 def compose_trains(
-    sampler: "TrainSampler", tol: Any, max_rank: Any, pivots: Any, familiar: bool
+    sampler: "TrainSampler", tol: Any, max_rank: Any, pivots: Any, familiar: bool, blank: bool
 ) -> Train:
     """The cores of a function of trains, and their estimated relative error.
 
     A `familiar` function, such as NumPy's, hides no narrow spike, so all-zero samples are trusted.
+    With `blank` they always are.
     """
     sampler.familiar = familiar
-    blank = familiar or not any(core.any() for train in sampler.trains for core in train)
+    blank |= familiar or not any(core.any() for train in sampler.trains for core in train)
     return report(*interpolate(sampler, tol, max_rank, pivots, _SMALL, blank), sampler.what)
 
 
@@ -177,8 +178,9 @@ class TrainSampler(Sampler):
             result = plain(self.f(*arguments))
         if isinstance(result, Tensor) and is_tracked([result]):
             raise InputError(
-                f"{self.what} is not differentiable, but f's result tracks gradients. "
-                "Detach f's parameters, or call it under torch.no_grad()."
+                f"{self.what}: f's result tracks gradients, which reach only its arguments. Pass "
+                "a trained number as one, as in elementwise(lambda a, c: (c * a).exp(), s, c), "
+                "or detach it."
             )
         return self._checked(result, len(inputs[0]))
 

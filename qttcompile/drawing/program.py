@@ -7,7 +7,6 @@ from ..axes.layout import Layout, axis_sizes, site_dims
 from ..ir.steps.apply import Apply
 from ..ir.steps.base import Step
 from ..ir.steps.branches import Branches
-from ..ir.steps.trainable import TrainableMPO
 from ..runtime.program import Program, executable_of
 from .canvas import AMBER, BLUE, GREEN, Canvas, clip, shorten, sizes_text
 from .wires import Column, WireDiagram
@@ -57,7 +56,7 @@ def _column(step: Step) -> Column:
     wires = range(lead, total - trail * (before == after)) or range(total)
     kind = "" if isinstance(step, Apply) else step.kind
     label = ", ".join(filter(None, [kind, f"rank {step.rank}" * bool(step.rank)]))
-    fill = BLUE if isinstance(step, Apply) else GREEN if isinstance(step, TrainableMPO) else AMBER
+    fill = BLUE if isinstance(step, Apply) else GREEN if step.weights else AMBER
     return Column(label, wires, after, _gates(step), fill)
 
 

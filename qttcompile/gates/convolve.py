@@ -24,11 +24,19 @@ from ..ir.weights import weigh_by_array, weigh_by_train
 from ..stencils.rational import Exact, exact
 from ..stencils.sums import StencilSum, add
 from ..trains.state import State
-from ..trains.wrapper import cores_of
 from .gate import Context, Gate, Merged
 from .inverse import invert_stencil
 from .primitive import Primitive
-from .values import Held, axis_names, hold_array, hold_train, per_axis
+from .values import (
+    Held,
+    axis_names,
+    computed,
+    hold_array,
+    hold_train,
+    per_axis,
+    sample_of,
+    sources_of,
+)
 
 _MAX_MERGED_TAPS = 256  # larger kernels are not merged here, but left to operator fusion
 _MOST_TAPS = 130  # each costs microseconds in exact arithmetic; the widest Derivative fits
@@ -114,7 +122,8 @@ class Convolve(Circulant):
 
     Args:
         axes: The name of an axis, or several names.
-        kernel: An array, an `nn.Parameter` or a `State`, with one dimension for each of `axes`.
+        kernel: An array, an `nn.Parameter` or a `State`, with one dimension for each of `axes`;
+            or a function that gives it at every run.
         mode: SciPy's "full", "same" or "valid"; or "circular", which is
             `b[i] = sum(kernel[m] * a[(i + origin - m) % N])`.
         stride: The step between the outputs that are kept: one int, or one for each axis.
@@ -131,7 +140,7 @@ class Convolve(Circulant):
     """
 
     axes: tuple[str, ...]
-    kernel: Held | State
+    kernel: Held
     mode: str
     stride: tuple[int, ...]
     dilation: tuple[int, ...]
@@ -147,7 +156,8 @@ class Convolve(Circulant):
         origin: int | Sequence[int] | None = None,
     ) -> None:
         names, what = axis_names(axes, "Convolve"), "Convolve: kernel"
-        held = hold_train(kernel, what) if isinstance(kernel, State) else hold_array(kernel, what)
+        kernel = computed(kernel, what)
+        held = (hold_train if isinstance(sample_of(kernel), State) else hold_array)(kernel, what)
         if len(held.shape) != len(names):
             raise LayoutError(
                 f"Convolve: expected a kernel with {len(names)} dimension(s), one for each of "
@@ -263,7 +273,7 @@ class Convolve(Circulant):
         return reads(m)
 
     def _lower_(self, layout: Layout, context: Context) -> Lowered:
-        axes, kernel = named_axes(layout), self.kernel
+        axes, kernel = named_axes(layout), sample_of(self.kernel)
         out, rules, outputs, taps = self._out_axes_(axes), [], [], []
         for k, (name, (start, _)) in enumerate(zip(self.axes, self._windows(axes))):
             if isinstance(kernel, State):
@@ -281,9 +291,9 @@ class Convolve(Circulant):
             layout, context.rank_limit, all_of(rules), self.axes, tuple(outputs), tuple(taps)
         )
         if not isinstance(kernel, State):
-            return [weigh_by_array(structure, legs, kernel)], structure.layout
+            return [weigh_by_array(structure, legs, self.kernel)], structure.layout
         own = rename_axes(kernel.layout, {a.name: b.name for a, b in zip(kernel.layout.axes, legs)})
-        step = weigh_by_train(structure, cores_of(kernel), own.sites, digit_bases(own))
+        step = weigh_by_train(structure, sources_of(self.kernel), own.sites, digit_bases(own))
         return [step], structure.layout
 
     def _label_(self) -> str:

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from ..autodiff.weights import Weight
 from ..axes.axis import Axes, Axis
 from ..axes.layout import Layout, axis_sizes, site_dims
 from ..common.arguments import integer
@@ -17,13 +18,14 @@ from ..ir.fusion import product_error
 from ..ir.graph import Link, Support, join_supports
 from ..ir.steps.apply import scaling
 from ..ir.steps.base import Lowered
+from ..ir.steps.factor import Factor
 from ..stencils.rational import nearest
 from ..stencils.sums import StencilSum, add, cancel_terms, power, product
 from ..trains.adapters.calls import run_operator
 from .composites import distributes, lower_power, lower_sum, safe_to_multiply
 from .diagram import diagram, sum_label
 from .hooks import Hooks, Lowering, region_links
-from .values import ByValue, Frozen, constant_factor, is_cacheable, key_of
+from .values import ByValue, Frozen, hold_factor, is_cacheable, key_of, text_of
 
 Context = Lowering["Gate"]
 Merged = tuple["Gate", float] | None  # a gate for two, and its error
@@ -34,7 +36,8 @@ class Gate(ByValue, Hooks["Gate"]):
 
     To add a gate, subclass this and write `decompose`, and `inverse` if there is one. Equality and
     `repr` come from the instance's attributes. `g @ f` applies `f` first; `f + g`, `f - g`,
-    `2.5 * f` and `f ** n` are as for matrices.
+    `2.5 * f` and `f ** n` are as for matrices. A factor may be trained, as a tensor with no
+    dimensions or a function that gives one.
 
     Example:
         >>> (qtt.Shift("x", 1) + 10 * qtt.Flip("x"))([1, 2, 3, 4]).round().tolist()
@@ -104,13 +107,17 @@ class Gate(ByValue, Hooks["Gate"]):
     def __sub__(self, other: Gate) -> Gate:
         return Combination([(1, self), (-1, as_gate(other, "the right side of -"))])
 
-    def __mul__(self, factor: complex) -> Gate:
-        return Combination([(constant_factor(factor), self)])
+    def __mul__(self, factor: Any) -> Gate:
+        if isinstance(number := hold_factor(factor), Weight):
+            return Circuit(self, Weighted(number))
+        return Combination([(number, self)])
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: complex) -> Gate:
-        if not (number := constant_factor(divisor)):
+    def __truediv__(self, divisor: Any) -> Gate:
+        if isinstance(number := hold_factor(divisor), Weight):
+            return Circuit(self, Weighted(number, divides=True))
+        if not number:
             raise InputError("/: division by zero")
         return self * (1 / number)
 
@@ -288,6 +295,35 @@ class Scale(Builtin):
         return f"({self.factor!r} * Circuit())"
 
 
+class Weighted(Builtin):
+    """Multiplication or division by a number that is being trained."""
+
+    weight: Weight
+    divides: bool
+
+    def __init__(self, weight: Weight, divides: bool = False) -> None:
+        self._set(weight=weight, divides=divides)
+
+    def inverse(self) -> Gate:
+        """Division for multiplication, and the reverse."""
+        return Weighted(self.weight, not self.divides)
+
+    def _support_(self, axes: Axes | None = None) -> Support:
+        return Support(scalar=True)
+
+    def _out_axes_(self, axes: Axes) -> Axes:
+        return axes
+
+    def _lower_(self, layout: Layout, context: Context) -> Lowered:
+        return [Factor(self.weight, self.divides, site_dims(layout))], layout
+
+    def _label_(self) -> str:
+        return "/weight" if self.divides else "*weight"
+
+    def __repr__(self) -> str:
+        return f"(Circuit() {'/' if self.divides else '*'} {text_of(self.weight)})"
+
+
 class Combination(Composite):
     """A sum of multiples of gates."""
 
@@ -393,7 +429,8 @@ def is_repeatable(gate: Gate) -> bool:
     """Whether an equal gate is sure to compile to the same program later."""
     if isinstance(gate, Composite):
         return all(map(is_repeatable, gate._parts))
-    return all(map(is_cacheable, gate._arguments_().values()))
+    arguments = gate._arguments_().values()
+    return all(is_repeatable(a) if isinstance(a, Gate) else is_cacheable(a) for a in arguments)
 
 
 def most_repeats(gate: Gate) -> int:

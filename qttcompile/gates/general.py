@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,7 @@ from ..tt.scaling import balance
 from .gate import Circuit, Context, Gate, Merged
 from .primitive import Primitive
 from .relabel import free_digit
-from .values import Held, hold_array, hold_train, is_trainable
+from .values import Held, computed, hold_array, hold_train, is_trainable, sample_of, sources_of
 
 _SMALL = 32  # a matrix's rows or a state's rank, up to which its operator is simply written out
 _SINGULAR = 1e-14  # below this ratio of singular values, an inverse has almost no correct digits
@@ -52,7 +52,8 @@ class Matrix(Primitive):
     Args:
         digits: Digits such as `x[0]` or `("x", 0)`. The first is the most significant in the
             matrix's index.
-        matrix: A square array or `nn.Parameter`, whose size is the product of the digits' bases.
+        matrix: A square array or `nn.Parameter`, whose size is the product of the digits' bases;
+            or a function that gives it at every run.
 
     Raises:
         QTTError: If the matrix is not square; or, on compiling, if its size is wrong or a digit
@@ -171,7 +172,7 @@ class Multiply(Primitive):
     """`a * state`, broadcast over the axes that `state` lacks. Axes are matched by name.
 
     Args:
-        state: The factor, such as a potential. Gradients reach its cores.
+        state: The factor, such as a potential, or a function that gives it at every run.
 
     Raises:
         QTTError: If that is no `State`; or, on compiling, if the input lacks one of its axes.
@@ -183,10 +184,11 @@ class Multiply(Primitive):
 
     state: State
 
-    def __init__(self, state: State) -> None:
-        if not isinstance(state, State):
+    def __init__(self, state: State | Callable[[], State]) -> None:
+        state = computed(state, "Multiply: state")
+        if not isinstance(sample_of(state), State):
             raise InputTypeError(
-                f"Multiply: expected a State, got {type(state).__name__}. "
+                f"Multiply: expected a State, got {type(sample_of(state)).__name__}. "
                 "Use State.from_dense for an array, and 2.5 * Circuit() for a number."
             )
         self._set(state=hold_train(state, "Multiply: state"))
@@ -216,7 +218,7 @@ class Multiply(Primitive):
             return [chain_operator(layout, list(zip(own, diagonal)))], layout
         slots = [Slot(s, s, tuple(d for d in s if d.axis in names)) for s in layout.sites]
         structure = build_structure(slots, digit_bases(layout), layout, context.rank_limit)
-        return [weigh_by_train(structure, cores_of(state), own, digit_bases(layout))], layout
+        return [weigh_by_train(structure, sources_of(state), own, digit_bases(layout))], layout
 
 
 def _host_layout(layout: Layout, own: Layout) -> Layout:
@@ -232,7 +234,7 @@ class Operator(Primitive):
     """Multiply by any `MPO`, on the axes that its `in_layout` names.
 
     Args:
-        mpo: The matrix. Gradients reach its cores.
+        mpo: The matrix, or a function that gives it at every run.
 
     Raises:
         QTTError: If that is no `MPO`; or, on compiling, if the input lacks one of its axes.
@@ -245,10 +247,11 @@ class Operator(Primitive):
 
     mpo: MPO
 
-    def __init__(self, mpo: MPO) -> None:
-        if not isinstance(mpo, MPO):
+    def __init__(self, mpo: MPO | Callable[[], MPO]) -> None:
+        mpo = computed(mpo, "Operator: mpo")
+        if not isinstance(sample_of(mpo), MPO):
             raise InputTypeError(
-                f"Operator: expected an MPO, got {type(mpo).__name__}. "
+                f"Operator: expected an MPO, got {type(sample_of(mpo)).__name__}. "
                 "Use MPO.from_dense for a matrix."
             )
         self._set(mpo=hold_train(mpo, "Operator: mpo"))
@@ -282,7 +285,7 @@ class Operator(Primitive):
         bases = both_sides(host, out)
         legs = [(*map(primed_digit, a), *b) for a, b in pairs]
         structure = build_structure(slots, bases, result, context.rank_limit)
-        steps.append(weigh_by_train(structure, cores_of(self.mpo), legs, bases))
+        steps.append(weigh_by_train(structure, sources_of(self.mpo), legs, bases))
         if has_padding(out):
             steps += plain(relation(result, context.rank_limit, in_range(out.axes), (), ()))[0]
         return steps, result

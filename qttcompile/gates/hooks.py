@@ -6,6 +6,7 @@ A hook's name has an underscore at each end: other modules call it, but it is no
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from ..autodiff.weights import Weight
 from ..axes.axis import Axes
 from ..axes.layout import Layout, named_axes
 from ..ir.graph import Link, Support
@@ -67,6 +68,10 @@ class Hooks(Generic[G]):
 
     def _branches_(self) -> Sequence[G]:
         """The gates that run side by side within it."""
+        return ()
+
+    def _weights_(self) -> Sequence[Weight]:
+        """What is being trained in it, beyond the tensors and states among its attributes."""
         return ()
 
     def _layouts_(self, layout: Layout, limit: int) -> Iterable[Layout]:

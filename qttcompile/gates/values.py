@@ -5,36 +5,128 @@ reference, so that an optimiser's step takes effect.
 """
 
 import copy
+import functools
 import hashlib
-from collections.abc import Hashable
+import inspect
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 from torch import Tensor
 
+from ..autodiff.weights import Function, Weight, check_fresh, watch
 from ..axes.axis import Axis
 from ..backend.arrays import Array, from_numpy, is_weight, to_numpy
-from ..backend.inputs import as_number, as_tensor, is_number
+from ..backend.inputs import as_tensor, is_number
 from ..backend.transforms import is_transformed
 from ..common.arguments import integer, sequence
-from ..common.errors import InputError, InputTypeError
+from ..common.errors import InputError, InputTypeError, LayoutError
 from ..factorizer.predicate import Predicate, is_pure
 from ..trains.base import batch_shape
 from ..trains.mpo import MPO
 from ..trains.state import State
-from ..trains.wrapper import TrainWrapper, cores_of, train_of, with_cores
+from ..trains.wrapper import TrainWrapper, cores_of, train_of, values_of, with_cores, wrap
 from ..tt.alarm import check_read
+from ..tt.train import Train
 
 T = TypeVar("T", bound=TrainWrapper)
-Held = Array | Tensor  # a read-only constant, or a tensor that is being trained
+Held = Any  # a read-only array, a tensor that is being trained, or a `Computed`
 _PRINTED = 20_000  # entries that a repr writes out
 
 
+class Computed(Function):
+    """A function of no arguments that stands for a gate's array or train.
+
+    To the gate it looks like `sample`, its first result, whose shape all later ones must have.
+    """
+
+    def __init__(self, function: Callable[[], Any], what: str) -> None:
+        self.function, self.what = function, what
+        try:
+            inspect.signature(function).bind()
+        except (TypeError, ValueError):
+            raise InputTypeError(f"{what} is a function, so it must take no arguments") from None
+        found = function()
+        if isinstance(found, TrainWrapper):
+            self.sample: Any = with_cores(found, [core.detach() for core in values_of(found)])
+        else:
+            self.sample = as_tensor(found, f"{what}: the function's result").detach()
+
+    def __call__(self) -> Tensor | Train:
+        found, what = self.function(), f"{self.what}: the function's result"
+        if not isinstance(found, TrainWrapper):  # looking for NaN on a device would wait for it
+            found = as_tensor(found, what, finite=getattr(found, "is_cpu", True))
+        if _form(found) != _form(self.sample):
+            raise LayoutError(
+                f"{what} must keep its shape and layout: it was {_form(self.sample)}, "
+                f"and is now {_form(found)}"
+            )
+        if isinstance(found, Tensor):
+            check_fresh(found)
+            return found
+        if (token := train_of(found).token) is not None:
+            check_fresh(token)
+        return train_of(found)
+
+    def wrapped(self, train: Train) -> Any:
+        """The state or MPO of a train that it has given."""
+        return wrap(copy.copy(self.sample), train)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or name == "sample":
+            raise AttributeError(name)
+        return getattr(self.sample, name)
+
+    def __len__(self) -> int:
+        return len(self.sample)
+
+    def __repr__(self) -> str:
+        return repr(self.function)
+
+
+def _form(value: Any) -> Any:
+    if isinstance(value, MPO):
+        return value.out_layout, value.in_layout, [core.shape[1:3] for core in value.cores]
+    return (value.layout, *batch_shape(value)) if isinstance(value, State) else tuple(value.shape)
+
+
+def sample_of(value: Any) -> Any:
+    """What a gate holds, or if that is a function, its first result."""
+    return value.sample if isinstance(value, Computed) else value
+
+
+def computed(value: Any, what: str) -> Any:
+    """A gate's argument, with a function made to look like its result."""
+    is_function = callable(value) and not isinstance(value, type | ByValue | Computed)
+    return Computed(value, what) if is_function else value
+
+
 def is_trainable(value: Any) -> bool:
-    """Whether `value` is, or has among its cores, a parameter or a tensor with a gradient."""
+    """Whether `value` is a parameter, has a gradient or is a function; or a train of such."""
     if isinstance(value, TrainWrapper):
-        return any(is_trainable(core) for core in cores_of(value))
-    return isinstance(value, Tensor) and is_weight(value)
+        return train_of(value).token is not None or any(map(is_weight, cores_of(value)))
+    return isinstance(value, Computed) or (isinstance(value, Tensor) and is_weight(value))
+
+
+def sources_of(train: Any) -> Sequence[Any]:
+    """The cores of a held train; or one function for it, if its gradient does not go by them."""
+    if isinstance(train, Computed):
+        return [train]
+    if train_of(train).token is None:
+        return cores_of(train)
+    return [Computed(functools.partial(copy.copy, train), "a gate's state")]
+
+
+def constant_array(tensor: Tensor) -> Array:
+    """A read-only copy in double precision."""
+    array = _wide(tensor)
+    array.flags.writeable = False
+    return array
+
+
+def constant_train(train: T) -> T:
+    """A copy in double precision, on the host."""
+    return with_cores(train, [from_numpy(_wide(core)) for core in values_of(train)])
 
 
 def _wide(tensor: Tensor) -> Array:
@@ -48,39 +140,47 @@ def _wide(tensor: Tensor) -> Array:
 
 def hold_array(value: Any, what: str) -> Held:
     """A finite, non-empty array."""
-    tensor = as_tensor(value, what)
+    value = computed(value, what)
+    tensor = as_tensor(sample_of(value), what)
     if not tensor.numel():
         raise InputError(f"{what} is empty")
-    if is_trainable(value):
-        live: Tensor = value
-        return live
-    array = _wide(tensor)
-    array.flags.writeable = False
-    return array
+    if not is_trainable(value):
+        return constant_array(tensor)
+    if isinstance(value, Tensor):
+        watch(value)
+    held: Held = value
+    return held
 
 
-def hold_train(train: T, what: str) -> T:
-    """A train that later assignment to the caller's own cannot reach."""
-    if isinstance(train, State) and batch_shape(train):
+def hold_train(train: Any, what: str) -> Any:
+    """A train that later assignment to the caller's own cannot reach, or a function for one."""
+    sample = sample_of(train)
+    if isinstance(sample, State) and batch_shape(sample):
         raise InputError(f"{what} is a batch; a gate holds a single state")
-    for core in cores_of(train):
+    for core in values_of(sample):
         as_tensor(core, what)
-    if isinstance(train, State):
-        check_read(train_of(train), what)
-    if is_trainable(train):
-        return copy.copy(train)
-    return with_cores(train, [from_numpy(_wide(core)) for core in cores_of(train)])
+    if isinstance(sample, State):
+        check_read(train_of(sample), what)
+    if isinstance(train, Computed):
+        return train
+    if not is_trainable(train):
+        return constant_train(train)
+    for tensor in cores_of(train) if (token := train_of(train).token) is None else [token]:
+        watch(tensor)
+    return copy.copy(train)
 
 
-def constant_factor(value: Any) -> complex:
+def hold_factor(value: Any) -> complex | Weight:
     """A number that a gate may be multiplied by."""
-    if not is_number(value) or is_trainable(value):
+    value = computed(value, "a gate's factor")
+    if not is_number(sample_of(value)):
         raise InputTypeError(
-            f"a gate can be multiplied only by a constant number, got {value!r:.80}. Compose gates "
-            "with @; for a trainable factor, use Convolve with a kernel of one entry."
+            f"a gate can be multiplied only by a number, or by a tensor with no dimensions, got "
+            f"{sample_of(value)!r:.80}. Compose gates with @, and use Multiply for a state."
         )
-    number: complex = as_number(value, "a gate's factor").item()
-    return number
+    held = hold_array(value, "a gate's factor")
+    found: complex | Weight = held.item() if isinstance(held, np.ndarray) else held
+    return found
 
 
 def axis_name(value: Any, what: str) -> str:
@@ -122,8 +222,12 @@ def key_of(value: Any) -> Hashable:
         return (slice, value.start, value.stop, value.step)
     if isinstance(value, State | MPO):
         layouts = (value.out_layout, value.in_layout) if isinstance(value, MPO) else value.layout
+        if (token := train_of(value).token) is not None:
+            return layouts, id(token), value.dtype, value.device
         key = _identity_key if is_trainable(value) else key_of
         return layouts, tuple([key(core) for core in cores_of(value)])
+    if isinstance(value, Computed):
+        return id(value.function), key_of(_form(value.sample))
     if isinstance(value, Tensor):
         return _identity_key(value) if is_trainable(value) else key_of(to_numpy(value))
     if isinstance(value, np.ndarray):
@@ -141,18 +245,22 @@ def _identity_key(tensor: Tensor) -> Hashable:
 
 
 def is_cacheable(value: Any) -> bool:
-    """False for a function whose answers may change, and for a tensor tied to one backward pass."""
+    """False for a predicate whose answers may change, and for a tensor tied to a transform."""
     if isinstance(value, TrainWrapper):
-        return all(is_cacheable(core) for core in cores_of(value))
+        return all(map(is_cacheable, values_of(value)))
     if isinstance(value, Tensor):
-        return value.is_leaf and not is_transformed(value)
+        return not is_transformed(value)
     return not isinstance(value, Predicate) or is_pure(value)
 
 
 def text_of(value: Any) -> str:
     """Source text for an argument, which evaluates back among the package's names."""
     if isinstance(value, State):
-        return f"State({text_of(value.cores)}, {value.layout!r})" if _short(value) else repr(value)
+        return (
+            f"State({text_of(list(values_of(value)))}, {value.layout!r})"
+            if _short(value)
+            else repr(value)
+        )
     if isinstance(value, MPO) and _short(value):
         return f"MPO({text_of(value.cores)}, {value.out_layout!r}, {value.in_layout!r})"
     if isinstance(value, Tensor | np.ndarray):
@@ -165,7 +273,7 @@ def text_of(value: Any) -> str:
 
 
 def _short(train: TrainWrapper) -> bool:
-    return sum(core.numel() for core in cores_of(train)) <= _PRINTED
+    return sum(core.numel() for core in values_of(train)) <= _PRINTED
 
 
 class ByValue:

@@ -19,7 +19,8 @@ from ..trains.shaping.broadcast import array_axes, match_axes
 from ..trains.shaping.indexing import Value, put
 from ..trains.shaping.slicing import inside, sliced_axes, slicing
 from ..trains.state import State
-from ..trains.wrapper import cores_of
+from ..trains.wrapper import train_of
+from ..tt.train import Train
 from .gate import Context, Gate, Merged
 from .primitive import Primitive
 from .values import hold_array, hold_train, is_trainable
@@ -124,7 +125,7 @@ class Assign(Windowed):
 
     def __init__(self, value: Any, /, **keys: slice | int) -> None:
         what = "Assign: value"
-        if is_trainable(value):
+        if is_trainable(value) or callable(value):
             raise InputError(
                 f"{what} is held as a constant, so it would get no gradient. "
                 "Detach it, or use state[...] = value, which is differentiable."
@@ -137,7 +138,7 @@ class Assign(Windowed):
     def _given(self) -> Any:
         value = self.value
         return (
-            Value(cores_of(value), value.layout)
+            Value(train_of(value).with_error(), value.layout)
             if isinstance(value, State)
             else from_numpy(value.copy())
         )
@@ -165,5 +166,7 @@ class Assign(Windowed):
             return steps, layout
         key = tuple(self._keys.get(name, slice(None)) for name in named_axes(layout))
         zero = [from_numpy(np.zeros((1, d, 1))) for d in site_dims(layout)]
-        constant = Constant(put(zero, layout, key, self._given()), gates=(self._label_(),))
+        constant = Constant(
+            put(Train(zero), layout, key, self._given()).cores, gates=(self._label_(),)
+        )
         return [Branches([steps, [constant]], site_dims(layout), site_dims(layout))], layout

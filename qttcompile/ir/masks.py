@@ -5,6 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
+from ..autodiff.algebra import masked
 from ..axes.axis import is_padded
 from ..axes.layout import Layout, named_axes
 from ..common.errors import LimitError
@@ -12,8 +13,6 @@ from ..common.settings import settings
 from ..factorizer.factorizer import in_range
 from ..factorizer.formula import Bound
 from ..factorizer.predicate import Predicate
-from ..tt.algebra import hadamard
-from ..tt.cores import Cores
 from ..tt.train import Train
 from .wiring import Slot, Structure, build_structure
 
@@ -43,11 +42,6 @@ def support(layout: Layout) -> list[Tensor]:
     return indicator(in_range(layout.axes), layout, minimal=False)
 
 
-def apply_mask(mask: Cores, cores: Cores) -> list[Tensor]:
-    """`cores` times a mask, in their own dtype and on their device."""
-    return hadamard(cores, [part.to(cores[0].dtype).to(cores[0].device) for part in mask])
-
-
 def has_padding(layout: Layout) -> bool:
     """Whether some digits' values lie beyond the array."""
     return any(is_padded(axis) for axis in layout.axes)
@@ -55,4 +49,4 @@ def has_padding(layout: Layout) -> bool:
 
 def zero_padding(train: Train, layout: Layout) -> Train:
     """The state with exact zeros on the padding, where truncation leaves some of its error."""
-    return Train(apply_mask(support(layout), train.plain())) if has_padding(layout) else train
+    return masked(train, support(layout)) if has_padding(layout) else train

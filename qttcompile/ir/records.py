@@ -5,15 +5,18 @@ from typing import Any
 
 from torch import Tensor
 
+from ..autodiff.weights import Weight
 from .steps.apply import Apply
 from .steps.base import Record, Step
 from .steps.branches import Branches
 from .steps.constant import Constant
+from .steps.factor import Factor
 from .steps.move import Move
 from .steps.trainable import TrainableMPO
 
+# `stencils/trained.py` adds its own.
 KINDS: dict[str, type[Step]] = {
-    kind.kind: kind for kind in (Apply, TrainableMPO, Move, Constant, Branches)
+    kind.kind: kind for kind in (Apply, TrainableMPO, Factor, Move, Constant, Branches)
 }
 
 
@@ -23,7 +26,7 @@ class Encoder:
     def __init__(self, alone: bool) -> None:
         self.alone = alone
         self.records: list[Record] = []
-        self.tensors: dict[str, Tensor] = {}
+        self.tensors: dict[str, Any] = {}
         self._steps: dict[Step, int] = {}
         self._names: dict[int, str] = {}
 
@@ -44,10 +47,10 @@ class Encoder:
         self.tensors[name] = tensor.clone()
         return name
 
-    def weight(self, tensor: Tensor) -> str:
-        """The name of a tensor that is being trained, which is held by reference."""
-        name = self._names.setdefault(id(tensor), f"weight_{len(self._names)}")
-        self.tensors[name] = tensor
+    def weight(self, weight: Weight) -> str:
+        """The name of a tensor that is being trained, or of a function. It is held by reference."""
+        name = self._names.setdefault(id(weight), f"weight_{len(self._names)}")
+        self.tensors[name] = weight
         return name
 
 

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from ..autodiff.weights import Function, Weight
 from ..axes.axis import Axis, Digit, padded_size
 from ..axes.layout import Layout, digit_bases
 from ..backend.arrays import Array, from_numpy, is_weight
@@ -35,14 +36,14 @@ _UNPRUNED = 64  # arrays of weights up to this size have small ranks as they are
 def weigh_by_array(
     structure: Structure,
     axes: Sequence[Axis],
-    source: Array | Tensor,
+    source: Array | Weight,
     picks: tuple[Array, Array] | None = None,
     legs: Sequence[Digit] | None = None,
     lossless_only: bool = False,
 ) -> Step:
     """Weigh by an array over the tap `axes`.
 
-    A tensor is being trained. The array is `source`, or `source.flat[index] * sign` for `picks`;
+    Any but NumPy's is being trained. The array is `source`, or `source.flat[index] * sign` for `picks`;
     index -1 stands for a 1. `legs` names the axes' digits, if the structure has other names.
     """
     if structure.overflow:
@@ -54,7 +55,7 @@ def weigh_by_array(
         index, sign = np.pad(index, pads), np.pad(sign, pads)
     digits = legs or [digit for axis in axes for digit in axis]
     sizes = dict(zip(digits, [base for axis in axes for base in axis.bases]))
-    if isinstance(source, Tensor):
+    if not isinstance(source, np.ndarray):
         chosen = (from_numpy(index.ravel()).long(), from_numpy(sign.ravel()).long())
         move = permutation([list(sizes)], structure.taps, sizes)
         return TrainableMPO(structure.sites, [source], chosen, move)
@@ -82,13 +83,13 @@ def weigh_by_array(
 
 
 def weigh_by_train(
-    structure: Structure, cores: Cores, sites: Sites, sizes: Mapping[Digit, int]
+    structure: Structure, cores: Sequence[Any], sites: Sites, sizes: Mapping[Digit, int]
 ) -> Step:
-    """Weigh by a train whose cores hold the tap digits `sites`."""
+    """Weigh by a train whose cores hold the tap digits `sites`, or by one function that gives it."""
     if structure.overflow:
         return Oversized(structure.overflow)
     move = permutation(sites, structure.taps, sizes)
-    if any(map(is_weight, cores)):
+    if any(isinstance(core, Function) or is_weight(core) for core in cores):
         return TrainableMPO(structure.sites, cores, None, move)
     flat = balance([c.reshape(len(c), -1, c.shape[-1]) for c in cores], narrowest=torch.float32)
     weights = permute(Train(flat), move, Truncation(0.0)).cores

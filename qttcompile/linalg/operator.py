@@ -9,15 +9,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 
 from ..axes.layout import Layout, axis_sizes, named_axes, site_dims
 from ..axes.placement import sort_digits
 from ..backend.arrays import Array, from_numpy, to_numpy
 from ..common.errors import InputTypeError, LayoutError, LimitError
-from ..gates.convolve import Convolve
-from ..gates.gate import Circuit, Combination, Gate, Power, Scale
+from ..gates.gate import Circuit, Combination, Gate, Scale
 from ..gates.general import Operator
+from ..gates.trained import frozen
 from ..ir.masks import support
 from ..ir.steps.base import Step, adjoint, leaves, rank_of, run_dense
 from ..runtime.entry import compile
@@ -58,7 +57,7 @@ def as_circuit(operator: Any, layout: Layout, what: str) -> Gate:
     return Circuit(*gates)
 
 
-def _terms(gate: Gate, factor: Exact) -> Iterator[ScaledGate]:
+def split_terms(gate: Gate, factor: Exact) -> Iterator[ScaledGate]:
     """The gate as a sum, none of whose terms is a multiple of a sum."""
     parts = list(Circuit(gate))
     for part in parts:
@@ -66,21 +65,9 @@ def _terms(gate: Gate, factor: Exact) -> Iterator[ScaledGate]:
     parts = [part for part in parts if not isinstance(part, Scale)]
     if len(parts) == 1 and isinstance(parts[0], Combination):
         for own, term in zip(parts[0].factors, parts[0]._branches_()):
-            yield from _terms(term, factor * exact(own))
+            yield from split_terms(term, factor * exact(own))
     else:
         yield factor, Circuit(*parts)
-
-
-def _freeze(gate: Gate) -> Gate:
-    """The gate with the present values of the kernels that are being trained."""
-    if isinstance(gate, Convolve) and isinstance(gate.kernel, torch.Tensor):
-        kernel = to_numpy(gate.kernel)
-        return Convolve(gate.axes, kernel, gate.mode, gate.stride, gate.dilation, gate.origin)
-    if isinstance(gate, Combination):
-        return Combination(zip(gate.factors, map(_freeze, gate._branches_())))
-    if isinstance(gate, Power):
-        return _freeze(Circuit(*gate.body)) ** gate.count
-    return Circuit(*map(_freeze, gate)) if isinstance(gate, Circuit) else gate
 
 
 def sum_of(terms: Sequence[ScaledGate]) -> Gate:
@@ -96,7 +83,7 @@ class Compiled:
         self.transposed, steps = transposed, executable_of(self.program).steps
         self.both: list[Sequence[Step]] = [steps, adjoint(steps)][:: -1 if transposed else 1]
         self.runners = [Runner(steps) for steps in self.both]
-        self.is_complex = any(t.is_complex() for t in program_tensors(self.program).values())
+        self.is_complex = any(t.dtype.is_complex for t in program_tensors(self.program).values())
 
     def __call__(self, x: Vector, tol: float, transposed: bool = False) -> Vector:
         """The image of `x`, within a relative error."""
@@ -144,13 +131,12 @@ class LinearOperator:
     def __init__(
         self, gate: Gate, layout: Layout, max_rank: int | None, transposed: bool = False
     ) -> None:
-        self.gate, self.max_rank, self.transposed = gate, max_rank, transposed
-        self.terms = list(_terms(gate, 1))
+        self.gate, self.max_rank, self.transposed = frozen(gate), max_rank, transposed
         whole, sizes = StencilSum(), axis_sizes(layout)
         self.diagonal: list[ScaledGate] = []
         self.others: list[ScaledGate] = []
-        for factor, term in self.terms:
-            found = _freeze(term)._stencils_(sizes)
+        for factor, term in split_terms(self.gate, 1):
+            found = term._stencils_(sizes)
             if found and all(2 * band.reach <= MAX_ORDER for band in found.bands.values()):
                 whole += found * factor
             else:

@@ -1,5 +1,8 @@
 """A compiled program as a gate again, so that solvers treat every kind of operator alike."""
 
+from collections.abc import Sequence
+
+from ..autodiff.weights import Weight
 from ..axes.axis import Axes
 from ..axes.layout import Layout, named_axes
 from ..gates.gate import Builtin, Circuit, Context, Gate
@@ -15,6 +18,9 @@ class Stages(Builtin):
 
     def __init__(self, program: Program) -> None:
         self._set(program=program)
+
+    def _weights_(self) -> Sequence[Weight]:
+        return executable_of(self.program).weights
 
     def _out_axes_(self, axes: Axes) -> Axes:
         check_same_array(Layout.serial(*axes.values()), self.program.in_layout, "program")

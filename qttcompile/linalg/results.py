@@ -7,21 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from ..autodiff.weights import any_tracked, reading
 from ..axes.layout import Layout
-from ..backend.arrays import EPS, epsilon, is_tracked, to_device, with_complex
+from ..backend.arrays import EPS, epsilon, to_device, with_complex
 from ..backend.threads import one_host_thread
 from ..common.errors import InputError, warn_accuracy
-from ..gates.gate import Gate
-from ..gates.values import is_trainable
+from ..gates.trained import weights_of
 from ..ir.masks import zero_padding
-from ..runtime.program import Program
 from ..trains.base import check_states, check_values, members
 from ..trains.shaping.align import to_layout
 from ..trains.shaping.broadcast import convert_layout
 from ..trains.state import State, make_state
-from ..trains.wrapper import TrainWrapper, cores_of, train_of
+from ..trains.wrapper import cores_of, train_of
 from ..tt.algebra import real_part, stack_cores
 from ..tt.apply.product import round_train
 from ..tt.budget import Truncation
@@ -90,22 +88,16 @@ def host_members(state: State, layout: Layout, what: str) -> list[tuple[Vector, 
     return found
 
 
-def weights_of(value: Any) -> list[Tensor]:
-    """The tensors that are being trained within a gate, a program or a state."""
-    if isinstance(value, Program):
-        return [t for t in (*value.parameters(), *value.buffers()) if is_trainable(t)]
-    if isinstance(value, Gate):
-        value = list(vars(value).values())
-    if isinstance(value, TrainWrapper):
-        value = list(cores_of(value))
-    if isinstance(value, list | tuple):
-        return [tensor for item in value for tensor in weights_of(item)]
-    return [value] if is_trainable(value) else []
+def is_trained(value: Any) -> bool:
+    """Whether autograd is following anything within a gate, a state, or a list of them."""
+    return any_tracked(weights_of(value))
 
 
 def refuse_gradients(values: Sequence[Any], what: str) -> None:
     """Raise an error where autograd expects a gradient that `what` does not have."""
-    if is_tracked(weights_of(values)):
+    with reading(weights_of(values)):  # which warns of a stale one
+        trained = is_trained(values)
+    if trained:
         raise InputError(
             f"{what} has no gradient, but an input needs one. Call it under torch.no_grad(), or "
             "write the steps as a circuit, which is differentiable."

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from ..autodiff.weights import reading
 from ..axes.layout import axis_sizes
 from ..backend.arrays import EPS
 from ..backend.precision import full_precision
 from ..common.errors import LayoutError, QTTError
+from ..gates.trained import weights_of
 from ..trains.base import batch_shape, check_states
 from ..trains.state import State
 from ..tt.budget import Truncation
@@ -88,8 +90,15 @@ def solve(
     """
     check_states([rhs], "solve: rhs")
     gate, goal = as_circuit(operator, rhs.layout, "solve"), Truncation.of(tol, max_rank, rhs.dtype)
+    with reading(weights_of(gate)):
+        with solving():
+            system = LinearOperator(gate, rhs.layout, goal.max_rank)
+        solution = _solution(system, rhs, goal, guess)
+        return attach_gradient(solution, gate, system, rhs, goal, solve_vector)
+
+
+def _solution(system: LinearOperator, rhs: State, goal: Truncation, guess: State | None) -> State:
     with solving():
-        system = LinearOperator(gate, rhs.layout, goal.max_rank)
         sources = host_members(rhs, system.layout, "solve: rhs")
         starts = [] if guess is None else host_members(guess, system.layout, "solve: guess")
         if len(starts) not in (0, 1, len(sources)):
@@ -105,7 +114,6 @@ def solve(
             results.append(round_result(attempt, system, rhs.layout, goal, real))
         if b.norm:
             check_potential(system, attempt.vector, attempt.vector.norm / b.norm, goal, "solve")
-    results = attach_gradient(results, system, rhs, goal, solve_vector)
     return finish(results, rhs, bool(batch_shape(rhs)), goal, "solve", system.damping(None))
 
 

@@ -11,17 +11,17 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..backend.arrays import is_tracked
+from ..autodiff.weights import any_tracked
 from ..backend.inputs import as_tensor
 from ..common.errors import AccuracyWarning, InputError, InputTypeError, QTTError, warn_accuracy
 from ..trains.base import batch_shape
 from ..trains.state import State, make_state
-from ..trains.wrapper import cores_of
+from ..trains.wrapper import cores_of, train_of
 from ..tt.budget import Truncation
 from ..tt.cores import Cores
 from ..tt.error import Error
 from ..tt.train import Train
-from .program import Program, program_tensors
+from .program import Program, executable_of
 
 __all__ = ["run"]
 
@@ -140,7 +140,8 @@ def _check_batch(program: Program, batch: Any) -> State | Tensor:
             f"{program.in_layout.shape}, got shape {tuple(checked.shape)}. "
             "Make one with State.stack or torch.stack."
         )
-    if is_tracked([*_tensors(checked), *program_tensors(program).values()]):
+    given = train_of(checked) if isinstance(checked, State) else checked
+    if any_tracked([given, *executable_of(program).weights]):
         raise InputError(
             "distributed.run: the batch or the program requires a gradient, and gradients do not "
             "cross processes. Call it under torch.no_grad(), or train with "

@@ -1,6 +1,8 @@
 """The compiler's entry points."""
 
+import copy
 import threading
+import weakref
 from collections import OrderedDict
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
@@ -27,6 +29,7 @@ from .program import Program
 _CACHED_PROGRAMS, _CACHED_ENTRIES = 32, 2**25  # a quarter of a gigabyte in double precision
 _programs: OrderedDict[Hashable, "_Cached"] = OrderedDict()
 _lock = threading.Lock()
+_dropped: list[Hashable] = []  # keys to remove; a finalizer may run while the lock is held
 # After this many calls, a circuit is compiled again for this many runs. One that may not truncate
 # is compiled so at once, since the ranks of its unfused stages would multiply.
 _RECOMPILE_AFTER, _EXPECTED_RUNS = 32, 200
@@ -38,6 +41,7 @@ _USUAL_RANK, _HIGH_RANK = 32, 128  # the ranks that `run` plans for; few, so tha
 class _Cached:
     executable: Executable
     entries: int
+    key: Hashable
     calls: int = 0
 
 
@@ -151,6 +155,8 @@ def run(circuit: Gate, state: Any, tol: float | None = None, max_rank: int | Non
     model = engine_model(state.device)
     key = (flat, layout, settings.rank_limit, high, exact, model)
     with _lock:
+        while _dropped:
+            _programs.pop(_dropped.pop(), None)
         found = _programs.pop(key, None)
     if found is None or found.calls == _RECOMPILE_AFTER:
         rank, runs = _HIGH_RANK if high else _USUAL_RANK, _EXPECTED_RUNS if found or exact else 1
@@ -159,15 +165,16 @@ def run(circuit: Gate, state: Any, tol: float | None = None, max_rank: int | Non
                 list(flat), layout, None
             )
         size = sum(step.entries for step in set(leaves(plan.steps)))
-        found = _Cached(
-            Executable(plan.steps, layout, plan.out_layout, held=plan.held),
-            size,
-            _RECOMPILE_AFTER * bool(found),
-        )
+        executable = Executable(plan.steps, layout, plan.out_layout, held=plan.held)
+        if any(not isinstance(w, Tensor) or not w.is_leaf for w in executable.weights):
+            # It holds a part of autograd's graph, so it goes when the caller's circuit does.
+            key = (Circuit(*map(copy.copy, flat)), *key[1:])
+            weakref.finalize(circuit, _dropped.append, key)
+        found = _Cached(executable, size, key, _RECOMPILE_AFTER * bool(found))
     found.calls += 1
     if found.calls > 1 or is_repeatable(flat):
         with _lock:
-            _programs[key] = found
+            _programs[found.key] = found
             while len(_programs) > _CACHED_PROGRAMS or (
                 len(_programs) > 1 and sum(c.entries for c in _programs.values()) > _CACHED_ENTRIES
             ):

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..autodiff.weights import Function, present, reading
 from ..axes.layout import Layout, site_dims
 from ..backend.arrays import epsilon, is_single, with_complex
 from ..backend.inputs import as_tensor, check_range
@@ -17,7 +18,7 @@ from ..common.settings import settings
 from ..compiler.held import HeldErrors
 from ..ir.route import check_same_array, route
 from ..ir.steps.apply import Apply
-from ..ir.steps.base import Step, run_dense
+from ..ir.steps.base import Step, run_dense, step_weights
 from ..ir.steps.operator_error import OPERATOR_ERROR
 from ..ir.steps.oversized import overflow
 from ..trains.adapters.pytree import show_cores_to_ddp
@@ -55,6 +56,8 @@ class Executable:
     ) -> None:
         self.steps, self.in_layout, self.out_layout = steps, in_layout, out_layout
         self.precision, self.held, self.runner = precision, held, Runner(steps)
+        self.weights = step_weights(steps)
+        self.functions = [weight for weight in self.weights if isinstance(weight, Function)]
         self.out_dims = list(site_dims(out_layout))
         self.dense_route = DenseRoute(steps, self.out_dims)
         # A site of size 1 is merged into its neighbour, which could overflow unless balanced.
@@ -67,6 +70,12 @@ class Executable:
 
     def run(self, state: Any, tol: Any, max_rank: Any) -> Any:
         """The result for a `State`, within `tol`, or for a dense array; under `full_precision`."""
+        if not self.weights:
+            return self._run(state, tol, max_rank)
+        with reading(self.weights):
+            return self._run(state, tol, max_rank)
+
+    def _run(self, state: Any, tol: Any, max_rank: Any) -> Any:
         if not isinstance(state, State):
             return self._on_dense(state, tol, max_rank)
         if state.layout is not self.in_layout and state.layout != self.in_layout:
@@ -77,10 +86,10 @@ class Executable:
             whole = Executable(
                 [*steps, *self.steps], state.layout, self.out_layout, self.precision, self.held
             )
-            return whole.run(state, tol, max_rank)
+            return whole._run(state, tol, max_rank)
         show_cores_to_ddp()
         given = train_of(state)
-        train = given.with_form(balance(given.plain())) if self.has_unit_sites else given
+        train = given.held_as(balance) if self.has_unit_sites else given
         goal = Truncation.of(tol, max_rank, train.dtype)
         if (wide := self._dtype_for(train.dtype, train.device)) == train.dtype:
             result = self.dense_route(train, goal) or self.runner(train, goal)
@@ -116,6 +125,9 @@ class Executable:
     def _carried(self, given: Train, result: Train, goal: Truncation) -> Train:
         """The result, with the errors of its input and of the states that its gates hold."""
         known, exposed = settle(given), self.exposed
+        for value in map(present, self.functions):
+            if isinstance(value, Train) and settle(value).total.value > exposed.total.value:
+                exposed = Uncertainty.of(settle(value).total.value)
         inputs = [known.mixed() if known.profile else known, exposed]
         error = max(known.total.value, exposed.total.value)
         gains: tuple[float, ...] = ()

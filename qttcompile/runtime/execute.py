@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from ..autodiff.products import round_train
 from ..common.progress import progress
 from ..ir.steps.apply import Apply
 from ..ir.steps.base import Step, leaves, perturb
@@ -18,7 +19,6 @@ from ..ir.steps.constant import Constant
 from ..ir.steps.operator_error import GROWTH, OPERATOR_ERROR
 from ..ir.steps.product import Product
 from ..tt.algebra import difference
-from ..tt.apply.product import round_train
 from ..tt.budget import Budget, Truncation, with_precision_guard
 from ..tt.error import LOG_ZERO, Error, Errors, sweep_roundoff, worst
 from ..tt.measure import log_norm

@@ -1,18 +1,19 @@
 """How much a program magnifies its input's error, found by running its steps on probes."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from fractions import Fraction
 
 import numpy as np
 import torch
 
+from ..autodiff.weights import fingerprint, present
 from ..axes.axis import digit_weights
 from ..axes.layout import Layout, named_axes, site_dims
 from ..backend.arrays import Array, from_numpy, to_device
 from ..ir.masks import zero_padding
+from ..ir.steps.base import step_weights
 from ..ir.steps.constant import Constant
-from ..ir.steps.trainable import TrainableMPO
 from ..tt.algebra import difference, direct_sum, hadamard, times
 from ..tt.budget import Truncation
 from ..tt.error import Errors, worst
@@ -25,11 +26,11 @@ _RIPPLE = Fraction(3, 10)  # periods between two points, in the probe for rough 
 
 
 class GainEstimator:
-    """For one list of steps on one layout. It keeps what its probes have shown."""
+    """For one list of steps on one layout. It keeps what probes have shown, until a weight moves."""
 
     def __init__(self, runner: Runner, layout: Layout) -> None:
         self.runner, self.layout = runner, layout
-        self.is_trainable = any(isinstance(step, TrainableMPO) for step in runner.leaves)
+        self.weights, self.marks = step_weights(runner.steps), list[Hashable]()
         self.responses: dict[str, float] = {}  # log2 of what the steps magnify each probe by
         self.local = math.nan, 0.0  # log2 of how an input shrank, and the gain on its noise
 
@@ -41,9 +42,13 @@ class GainEstimator:
         The steps' norms give a bound. Probes run only if that is large, and more than `harmless`.
         """
         shrinks, known = size - settled_log_norm(train), train.uncertainty
+        if self.weights and self.marks != (
+            marks := [fingerprint(present(w)) for w in self.weights]
+        ):
+            self.marks, self.responses, self.local = marks, {}, (math.nan, 0.0)
 
         def measured(name: str, probe: Callable[[Train], Train]) -> float:
-            if self.is_trainable or name not in self.responses:
+            if name not in self.responses:
                 self.responses[name] = worst(self._response(probe(train)))
             return gain(self.responses[name], shrinks)
 
@@ -60,13 +65,13 @@ class GainEstimator:
         return most, located, unlocated, most / unlocated
 
     def _log_bound(self) -> float:
-        if self.is_trainable or "bound" not in self.responses:
+        if "bound" not in self.responses:
             self.responses["bound"] = sum([step.gain for step in self.runner.steps])
         return self.responses["bound"]
 
     def _local_gain(self, train: Train, shrinks: Errors) -> float:
         """On noise that follows the input. A loop's inputs are alike while their responses are."""
-        if self.is_trainable or not abs(worst(-shrinks) - self.local[0]) < 1:
+        if not abs(worst(-shrinks) - self.local[0]) < 1:
             response = self._response(modulated(train, self._noise(train)))
             self.local = worst(-shrinks), gain(response, shrinks)
         return self.local[1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self, overload
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..autodiff.weights import Function, Weight, present, reading
 from ..axes.layout import Layout, axis_sizes, site_dims
 from ..axes.record import layout_from, layout_record
 from ..backend.arrays import from_numpy, to_device, to_numpy
@@ -42,7 +44,8 @@ class Program(torch.nn.Module):
     """What `compile` returns. Call it on a `State` or a dense tensor.
 
     Its constants are buffers, and follow the state's device and precision at each call. Kernels,
-    taps and matrices that were given as `nn.Parameter`s are its parameters.
+    taps and matrices that were given as `nn.Parameter`s are its parameters, and so are those of a
+    module that was given as a function.
 
     Attributes:
         in_layout: The layout that it reads.
@@ -60,6 +63,7 @@ class Program(torch.nn.Module):
     _unscheduled: Callable[[], float] | None = None  # the report's first cost, if it is still due
     _circuit: list[Gate] | None = None  # the rewritten gates, which a copy lacks
     _cache: tuple[list[int], Executable] | None = None  # for the tensors with these ids
+    _functions: Mapping[str, Function] = {}  # the weights that are no tensors
     _plan_bytes: Tensor  # so that a state_dict describes its own tensors
 
     def __init__(self, schedule: Schedule) -> None:
@@ -80,12 +84,16 @@ class Program(torch.nn.Module):
         self._buffers["_plan_bytes"] = from_numpy(np.frombuffer(text, np.uint8)).to(device)
 
     def _adopt(
-        self, plan: Record, tensors: Mapping[str, Tensor], layouts: Sequence[Layout] = ()
+        self, plan: Record, tensors: Mapping[str, Weight], layouts: Sequence[Layout] = ()
     ) -> None:
         """Become the program that `plan` describes."""
         self._plan, self._cache, self._circuit = plan, None, None
         for name, tensor in tensors.items():
-            if isinstance(tensor, torch.nn.Parameter):
+            if isinstance(tensor, Function):
+                self._functions = {**self._functions, name: tensor}
+                if isinstance(tensor.function, torch.nn.Module):
+                    self.add_module(name, tensor.function)
+            elif isinstance(tensor, torch.nn.Parameter):
                 self.register_parameter(name, tensor)
             else:
                 self._buffers[name] = tensor
@@ -175,7 +183,8 @@ class Program(torch.nn.Module):
             [[1.0, 0.0], [1.0, 1.0]]
         """
         with torch.no_grad(), one_host_thread:
-            whole = one_operator(executable_of(self).steps, site_dims(self.in_layout))
+            with reading((executable := executable_of(self)).weights):
+                whole = one_operator(executable.steps, site_dims(self.in_layout))
             cores = operators.as_operator(
                 balance(operators.as_state(whole.cores), whole.exponent), whole.cores
             )
@@ -239,9 +248,10 @@ class Program(torch.nn.Module):
                 raise LayoutError("load_state_dict: the saved program is for another input layout")
             for name in constants(self._buffers):
                 del self._buffers[name]
-            own = constants(
-                {k[len(prefix) :]: v for k, v in state_dict.items() if k.startswith(prefix)}
-            )
+            given = {k[len(prefix) :]: v for k, v in state_dict.items() if k.startswith(prefix)}
+            # The saved program may have had tensors where this one has a function, or none.
+            held = {*self._buffers, *self._parameters, *self._modules}
+            own = {k: v for k, v in given.items() if k not in held and "." not in k}
             self._adopt(plan, {k: torch.empty_like(v, device=device) for k, v in own.items()})
             self._buffers["_plan_bytes"] = torch.empty_like(saved, device=device)
         self._cache = None
@@ -299,10 +309,29 @@ def program_plan(program: Program) -> Record:
 
 
 def program_tensors(program: Program) -> dict[str, Any]:
-    """The tensors that a program's plan names."""
-    found = {**program._buffers, **program._parameters}
+    """The tensors and functions that a program's plan names."""
+    found = {**program._functions, **program._buffers, **program._parameters}
     del found["_plan_bytes"]
     return found
+
+
+def program_snapshot(program: Program) -> tuple[Record, dict[str, Tensor]]:
+    """The plan and the tensors, with what each function gives now in its place."""
+    plan, tensors, names = program_plan(program), program_tensors(program), {}
+    unused = (name for k in itertools.count() if (name := f"weight_{k}") not in tensors)
+    with torch.no_grad(), reading(executable_of(program).weights):
+        for name in [name for name, value in tensors.items() if isinstance(value, Function)]:
+            value = present(tensors[name])
+            parts = value.plain() if isinstance(value, Train) else [value]
+            names[name] = [name, *itertools.islice(unused, len(parts) - 1)]
+            tensors |= zip(names[name], parts)
+    steps = [
+        step | {"sources": [new for old in step["sources"] for new in names.get(old, [old])]}
+        if "sources" in step
+        else step
+        for step in plan["steps"]
+    ]
+    return plan | {"steps": steps}, tensors
 
 
 def program_circuit(program: Program) -> list[Gate] | None:

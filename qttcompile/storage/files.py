@@ -14,10 +14,10 @@ from ..backend.inputs import check_cores
 from ..common.errors import InputError, InputTypeError, LimitError, QTTError
 from ..common.settings import check_limit
 from ..ir.steps.base import Record, require
-from ..runtime.program import Program, program_plan, program_tensors, restore_program
+from ..runtime.program import Program, program_snapshot, restore_program
 from ..trains.mpo import MPO, make_mpo
 from ..trains.state import State, make_state
-from ..trains.wrapper import cores_of, train_of
+from ..trains.wrapper import train_of, values_of
 from ..tt.alarm import check_read
 from ..tt.error import Error
 from ..tt.train import Train
@@ -110,7 +110,7 @@ def _cause(error: Exception) -> str:
 
 def _parts(obj: Any) -> tuple[Record, dict[str, Tensor]]:
     if isinstance(obj, Program):
-        plan, tensors = program_plan(obj), program_tensors(obj)
+        plan, tensors = program_snapshot(obj)
         return {"kind": "program", "plan": plan}, tensors
     if isinstance(obj, State):
         record: Record = {"kind": "state", "layout": layout_record(obj.layout)}
@@ -126,8 +126,9 @@ def _parts(obj: Any) -> tuple[Record, dict[str, Tensor]]:
         check_read(train_of(obj), "save", whole=True)
     # A core that is used twice is stored once, so tied weights stay tied.
     first: dict[int, str] = {}
-    names = [first.setdefault(id(core), f"core_{k}") for k, core in enumerate(cores_of(obj))]
-    return {**record, "cores": names, "error": float(obj.error)}, dict(zip(names, cores_of(obj)))
+    cores = values_of(obj)
+    names = [first.setdefault(id(core), f"core_{k}") for k, core in enumerate(cores)]
+    return {**record, "cores": names, "error": float(obj.error)}, dict(zip(names, cores))
 
 
 def _plain(tensor: Tensor) -> Tensor:

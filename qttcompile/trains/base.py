@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, Self, TypeVar
 
+from ..autodiff.algebra import select, stack
 from ..axes.axis import Axis, find_axis
 from ..axes.layout import Layout, named_axes
 from ..backend.arrays import common_dtype
 from ..common.arguments import integer, sequence
 from ..common.errors import IndexingError, InputError, InputTypeError
-from ..tt.algebra import stack_cores
 from ..tt.propagation import keep
 from ..tt.train import Train
 from .wrapper import TrainWrapper, train_of
@@ -81,7 +81,7 @@ def member(state: S, number: int) -> S:
     """One of a batch. A single state, or a batch of one, stands for every member."""
     if not (batch := batch_shape(state)):
         return state
-    return derive(state, Train([core[number % batch[0]] for core in state.cores]))
+    return derive(state, select(train_of(state), number % batch[0]))
 
 
 def members(state: S) -> list[S]:
@@ -92,8 +92,8 @@ def members(state: S) -> list[S]:
 def join_members(states: Sequence[S]) -> S:
     """A batch of states that have one layout. It has the worst of their errors."""
     dtype = common_dtype(state.dtype for state in states)
-    cores = stack_cores([[core.to(dtype) for core in state.cores] for state in states])
-    return new_like(states[0], keep(Train(cores), *map(train_of, states)))
+    batch = stack([train_of(state).to(dtype) for state in states])
+    return new_like(states[0], keep(batch, *map(train_of, states)))
 
 
 def check_states(values: Sequence[Any], what: str) -> None:

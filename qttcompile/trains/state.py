@@ -9,6 +9,9 @@ from typing import Any, Self, cast
 
 from torch import Tensor
 
+from ..autodiff import algebra
+from ..autodiff.products import round_train
+from ..autodiff.values import to_vector
 from ..axes.axis import Axis
 from ..axes.layout import Layout, as_layout, axis_sizes
 from ..backend.inputs import check_dense
@@ -18,16 +21,14 @@ from ..common.errors import InputError, warn_accuracy
 from ..ir.masks import zero_padding
 from ..tt import measure
 from ..tt.alarm import check_read
-from ..tt.apply.product import round_train
 from ..tt.budget import Truncation, report, with_precision_guard
-from ..tt.dense import contract
 from ..tt.propagation import Source, carry, settle
 from ..tt.site_order import from_sites
 from ..tt.train import Train
 from .adapters.protocols import Protocols
 from .arithmetic.operators import Arithmetic
 from .arithmetic.products import check_overlap
-from .base import batch_shape, derive, join_members
+from .base import batch_shape, join_members, members
 from .creation import inputs
 from .creation.constructors import Constructors
 from .shaping import indexing
@@ -35,7 +36,7 @@ from .shaping.align import check_operands, promote, to_layout
 from .shaping.shapes import Shapes
 from .statistics.reductions import Reductions
 from .statistics.search import Search
-from .wrapper import cores_of, train_of, wrap
+from .wrapper import train_of, wrap
 
 
 class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
@@ -108,7 +109,7 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
         """
         if not batch_shape(self):
             raise InputError("unbind: this state is not a batch. Make one with State.stack.")
-        return [derive(self, Train(cores)) for cores in zip(*self.cores)]
+        return members(self)
 
     @full_precision
     def to_dense(self) -> Tensor:
@@ -127,7 +128,7 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
         check_dense(math.prod(self.shape), "to_dense")
         check_read(self._train, "to_dense", whole=True)
         train = self._train.with_error()  # it keeps an exponent that plain cores may not hold
-        dense = from_sites(contract(cores_of(self)), self._layout)
+        dense = from_sites(to_vector(self._train), self._layout)
         return measure.check_scale(dense, "to_dense", measure.norm, train)
 
     @full_precision
@@ -159,7 +160,7 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
                 "points, pass a list."
             )
         check_read(self._train, "at")
-        return indexing.values_at(cores_of(self), self._layout, points, "at")
+        return indexing.values_at(self._train, self._layout, points, "at")
 
     @full_precision
     def norm(self) -> Tensor:
@@ -174,7 +175,7 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
         """
         check_read(self._train, "norm")
         train = zero_padding(self._train, self._layout)
-        return measure.check_scale(measure.norm(train), "norm", measure.norm, train)
+        return measure.check_scale(algebra.norm(train), "norm", measure.norm, train)
 
     @full_precision
     def inner(self, other: State) -> Tensor:
@@ -198,7 +199,7 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
         check_read(other._train, "inner")
         first, second = promote([self, to_layout(other, self._layout, "inner")])
         pair = zero_padding(train_of(first), self._layout), train_of(second)
-        check_overlap(value := measure.inner(*pair), train_of(first), train_of(second), "inner")
+        check_overlap(value := algebra.inner(*pair), train_of(first), train_of(second), "inner")
         return measure.check_scale(value, "inner", measure.inner, *pair)
 
     @full_precision
@@ -247,20 +248,18 @@ class State(Constructors, Arithmetic, Reductions, Search, Shapes, Protocols):
 
     @full_precision
     def __getitem__(self, key: Any) -> Any:
-        found = indexing.get(cores_of(self), self._layout, key)
+        found = indexing.get(self._train, self._layout, key)
         if isinstance(found, Tensor):
             check_read(self._train, "indexing")
             return found
-        return make_state(indexing.sliced(Train(found[0]), self._train, self.ndim, key), found[1])
+        return make_state(indexing.sliced(found[0], self._train, self.ndim, key), found[1])
 
     @full_precision
     def __setitem__(self, key: Any, value: Any) -> None:
-        given = (
-            indexing.Value(cores_of(value), value._layout) if isinstance(value, State) else value
-        )
-        cores = indexing.put(cores_of(self), self._layout, key, given)
+        given = indexing.Value(value._train, value._layout) if isinstance(value, State) else value
+        found = indexing.put(self._train, self._layout, key, given)
         others = [value._train] if isinstance(value, State) else []
-        self._train = indexing.assigned(Train(cores), self._train, self._layout, key, *others)
+        self._train = indexing.assigned(found, self._train, self._layout, key, *others)
 
     def __repr__(self) -> str:
         batch = f"batch={batch_shape(self)[0]}, " if batch_shape(self) else ""

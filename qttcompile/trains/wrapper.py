@@ -1,6 +1,7 @@
 """What `State` and `MPO` share: each wraps a `Train`."""
 
 import copy
+from collections.abc import Callable
 from math import nan
 from typing import Any, Self, TypeVar
 
@@ -42,7 +43,7 @@ class TrainWrapper:
             "total": tuple(known.total),
             "unlocated": tuple(known.unlocated),
         }
-        return {**fields, "_cores": list(train.plain()), "_uncertainty": plain}
+        return {**fields, "_cores": list(_own(train).plain()), "_uncertainty": plain}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         fields = dict(state)
@@ -56,13 +57,21 @@ class TrainWrapper:
         vars(self).update(_train=Train(fields.pop("_cores"), uncertainty=known), **fields)
 
     @property
+    def _token_(self) -> Tensor | None:
+        return self._train.token
+
+    @property
     def cores(self) -> list[Tensor]:
         """The cores, from left to right. Trains may share cores, so do not change them in place.
+
+        Under autograd they pass gradients on, for which a truncated state's ranks may have to rise.
 
         Example:
             >>> [tuple(core.shape) for core in qtt.State.sin(qtt.Axis("x", 8)).cores]
             [(1, 2, 2), (2, 2, 2), (2, 2, 1)]
         """
+        if self._train.is_recorded:  # from now on, gradients must pass through what the reader has
+            self._train = self._train.with_form(self._train.plain())
         self._train.log_norm = None  # it would be stale if they were changed in place
         return list(self._train.cores)
 
@@ -135,13 +144,17 @@ class TrainWrapper:
         dtype = with_complex(probe.dtype, self.dtype.is_complex)
         if dtype == self.dtype and probe.device == self.device:
             return copy.copy(self)
-        cores = self._train.plain()
-        if is_narrower := torch.finfo(dtype).bits < torch.finfo(self.dtype).bits:
-            level = narrow([c.flatten(-1 - self._legs, -2) for c in cores], dtype)
-            cores = [new.reshape(old.shape) for new, old in zip(level, cores)]
-        found = with_cores(self, [to_device(core, dtype, probe.device) for core in cores])
+        is_narrower = torch.finfo(dtype).bits < torch.finfo(self.dtype).bits
+
+        def convert(cores: Cores) -> Cores:
+            if is_narrower:
+                level = narrow([c.flatten(-1 - self._legs, -2) for c in cores], dtype)
+                cores = [new.reshape(old.shape) for new, old in zip(level, cores)]
+            return [to_device(core, dtype, probe.device) for core in cores]
+
+        found = held_as(self, convert)
         if is_narrower and self._train.uncertainty.total.value:
-            cast = Error(sweep_roundoff(dtype, len(cores)) / 4)
+            cast = Error(sweep_roundoff(dtype, len(self._train)) / 4)
             wrap(found, carry(found._train.with_error(cast), [Source(settle(self._train))]))
         return found
 
@@ -169,6 +182,22 @@ def with_cores(wrapper: T, cores: Cores) -> T:
     """A copy that has other cores for the same array, and the same errors."""
     old = wrapper._train
     return wrap(copy.copy(wrapper), Train(cores).with_uncertainty(old.uncertainty, old.terms))
+
+
+def held_as(wrapper: T, change: Callable[[Cores], Cores]) -> T:
+    """`with_cores` for those that `change` makes of its own, which keeps a recorded gradient."""
+    train = wrapper._train.held_as(change)
+    train.log_norm = None
+    return wrap(copy.copy(wrapper), train)
+
+
+def values_of(wrapper: TrainWrapper) -> Cores:
+    """The cores, for a caller that needs no gradient. A user's own stay as they are."""
+    return _own(wrapper._train).cores
+
+
+def _own(train: Train) -> Train:
+    return train if train.token is None else train.detached()
 
 
 def known_error(wrapper: TrainWrapper) -> float:

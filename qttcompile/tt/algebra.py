@@ -1,4 +1,4 @@
-"""Exact sums and products of trains. Nothing here truncates, and autograd sees all of it."""
+"""Exact sums and products of trains. Nothing here truncates, and torch can follow all of it."""
 
 import math
 from collections.abc import Sequence
@@ -54,7 +54,7 @@ def times(train: Train, factor: complex) -> Train:
 
 def difference(first: Train, second: Train) -> Train:
     """`first - second`, at the sum of their ranks."""
-    if isinstance(second.form, Packed):
+    if isinstance(second.form, Packed) and not second.is_recorded:
         return direct_sum([first, times(second, -1)])
     head, *rest = second.plain()
     return direct_sum([first, Train([-head, *rest])])
@@ -87,6 +87,11 @@ def hadamard(first: Cores, second: Cores) -> list[Tensor]:
     members = max(second[0].shape[:-3].numel() // first[0].shape[:-3].numel(), 1)
     check_memory(entries * members * first[0].element_size(), "the elementwise product")
     return [hadamard_core(a, b) for a, b in zip(balance(first), balance(second))]
+
+
+def apply_mask(mask: Cores, cores: Cores) -> list[Tensor]:
+    """`cores` times a mask, in their own dtype and on their device."""
+    return hadamard(cores, [part.to(cores[0].dtype).to(cores[0].device) for part in mask])
 
 
 def exact_apply(operator: OperatorCores, cores: Cores) -> list[Tensor]:

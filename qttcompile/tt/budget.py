@@ -182,7 +182,7 @@ def with_precision_guard(
 def in_single(train: Train) -> Train:
     """The train rounded to single precision."""
     single = with_complex(torch.float32, train.dtype.is_complex)
-    result = train.with_form(balance(train.plain(), narrowest=single)).to(single)
+    result = train.held_as(lambda cores: balance(cores, narrowest=single)).to(single)
     return result.with_roundoff(_cast_error(len(train)) * (train.error.roundoff > 0))
 
 

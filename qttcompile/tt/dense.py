@@ -1,6 +1,9 @@
 """Between trains and dense vectors, whose entries are in the order of the sites."""
 
+import math
 from collections.abc import Sequence
+from itertools import accumulate
+from operator import mul
 
 from torch import Tensor
 
@@ -16,18 +19,24 @@ from .scaling import balance, extract_exponent, ldexp
 from .train import Train
 
 
+def middle_site(dims: Sequence[int]) -> int:
+    """The site that holds the data in `exact_cores`."""
+    total = math.prod(dims)
+    return next(k for k, size in enumerate(accumulate(dims, mul)) if size**2 >= total)
+
+
 def exact_cores(vector: Tensor, dims: Sequence[int]) -> list[Tensor]:
     """Exact cores without arithmetic: the middle one holds the data, the others are identities."""
     batch, total = vector.shape[:-1], vector.shape[-1]
-    cores, left, placed = [], 1, False
-    for d in dims:
+    cores, left, middle = [], 1, middle_site(dims)
+    for k, d in enumerate(dims):
         right = total // (left * d)
-        if placed:
+        if k > middle:
             core = eye_like(d * right, vector).reshape(-1, d, right)
-        elif left * d < right:
+        elif k < middle:
             core = eye_like(left * d, vector).reshape(left, d, -1)
         else:
-            core, placed = vector.reshape(*batch, left, d, right), True
+            core = vector.reshape(*batch, left, d, right)
         cores.append(core.expand(*batch, -1, -1, -1))
         left *= d
     return cores
@@ -37,7 +46,7 @@ def exact_cores(vector: Tensor, dims: Sequence[int]) -> list[Tensor]:
 def tt_svd(vector: Tensor, dims: Sequence[int], goal: Truncation) -> Train:
     """The cores of `(*batch, entries)` within `goal`."""
     full = rank_bounds(dims, [vector.shape[-1]] * (len(dims) - 1))
-    # Any entry may move, so under autograd every rank is needed for the gradient.
+    # Any entry may move, so where torch follows the cores every rank is needed for the gradient.
     tracked = is_tracked([vector])
     if len(dims) == 1 or ((tracked or not goal.tol) and goal.allows(full)):
         return Train(exact_cores(vector.clone(), dims))

@@ -42,9 +42,14 @@ def entries(cores: Cores, values: Sequence[Tensor]) -> Tensor:
 
 def total(train: Train) -> Tensor:
     """The sum of all entries."""
+    return inner(ones_like(train), train)
+
+
+def ones_like(train: Train) -> Train:
+    """A single train of ones on the same sites."""
     dims = train.dims
     ones = {d: torch.ones(1, d, 1, dtype=train.dtype, device=train.device) for d in set(dims)}
-    return inner(Train([ones[d] for d in dims]), train)
+    return Train([ones[d] for d in dims])
 
 
 def _extend_overlap(overlap: Tensor, bra: Tensor, ket: Tensor) -> Tensor:
@@ -98,7 +103,7 @@ def _compiled_norm(train: Train, finish: Callable[[Any, int], Any]) -> Array | N
 @full_precision
 def _norm(train: Train) -> tuple[Tensor, Tensor]:
     """The norm as a number and an exponent of two. QR keeps the digits that squares would lose."""
-    unit = gauge(Train([core.detach() for core in train.plain()]) if train.tracked else train)
+    unit = gauge(train.detached())
     site = (unit.centre or range(len(train)))[-1]
     with torch.no_grad():
         unit = orthogonalize(unit, range(site, site + 1))
@@ -113,8 +118,9 @@ def norm(train: Train) -> Tensor:
     value, exponent = _norm(train)
     if train.tracked:
         unit = Train(balance(train.plain(), -exponent))
-        slope = inner(unit, unit).real / (2 * value.masked_fill(value == 0, 1))
-        value = value + (slope - slope.detach())
+        square = inner(unit, unit).real
+        root = (value.masked_fill(value == 0, 1) ** 2 + (square - square.detach())).sqrt()
+        value = value + (root - root.detach())
     return ldexp(value, exponent)
 
 
@@ -178,7 +184,7 @@ def _underflows(
     read: Callable[..., Tensor], trains: Sequence[Train], member: int, exponent: float
 ) -> bool:
     units, dtype = [], trains[0].dtype
-    for unit in (gauge(Train([c.detach() for c in t.plain()]) if t.tracked else t) for t in trains):
+    for unit in (gauge(train.detached()) for train in trains):
         shifts = to_numpy(unit.exponent).ravel()
         arrays = [to_numpy(core).reshape(-1, *core.shape[-3:]) for core in unit.cores]
         cores, shift = peak_near_one([array[member % len(array)] for array in arrays])

@@ -11,7 +11,7 @@ from ..backend.arrays import Array, eye_like, from_numpy, to_numpy
 from ..common.repeats import map_distinct
 from ..common.settings import check_limit
 from .algebra import direct_sum, trim_ranks
-from .cores import Cores, OperatorCores
+from .cores import Cores
 from .train import Train
 
 _TRIMMED = 256  # a rank from which it pays to cut bonds down to what their sites can fill
@@ -107,14 +107,6 @@ def add(operators: Sequence[Cores]) -> list[Tensor]:
         dtype = torch.promote_types(dtype, operator[0].dtype)
     parts = [Train(as_state(operator)).to(dtype) for operator in operators]
     return as_operator(direct_sum(parts).cores, operators[0])
-
-
-def fill_idle(operator: OperatorCores, cores: Cores) -> list[Tensor]:
-    """The operator with identities written out on the sites that it leaves alone."""
-    return [
-        eye_like(core.shape[-2], core)[None, :, :, None] if op is None else op
-        for op, core in zip(operator, cores)
-    ]
 
 
 def passive_core(rank: int, d: int, dtype: Any = np.float64) -> Array:

@@ -53,7 +53,7 @@ def pack(train: Train) -> Packed | None:
 
 def gauge(train: Train) -> Gauged:
     """The train as tensors of order 1 and an exponent."""
-    if isinstance(form := train.form, Gauged):
+    if isinstance(form := train.form, Gauged) and not train.is_recorded:
         if torch.is_inference_mode_enabled():
             return form
         # The torch engine works in inference mode, whose tensors autograd refuses to save.
@@ -69,6 +69,16 @@ def gauge(train: Train) -> Gauged:
     halves = (entries.sizes(mirrored=False) / 2).round()
     cores = entries.times_four_to(entries.by_entry(halves, -halves))
     return Gauged(cores, 2 * halves[..., -1].nan_to_num(neginf=0.0))
+
+
+def unit_arrays(train: Train) -> tuple[list[Array], Array]:
+    """`gauge` in NumPy: the cores, and the exponent. Making tensors would take most of the time."""
+    if not train.batch and (packed := pack(train)):
+        (member,) = packed.members
+        arrays = Packed([member.scaled(-member.exponent)], (), packed.dtype).arrays()
+        return [array[0] for array in arrays], np.array(float(member.exponent))
+    unit = gauge(train)
+    return list(map(to_numpy, unit.cores)), to_numpy(unit.exponent)
 
 
 def balance(

@@ -7,7 +7,7 @@ next sweep need not find the scale or the centre again. Plain cores are made whe
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -173,6 +173,20 @@ class Train:
         return not isinstance(form, Packed) and is_tracked(_tensors(form))
 
     @property
+    def is_recorded(self) -> bool:
+        """Whether its gradient goes round its form, which then must not be read; see `autodiff`."""
+        return False
+
+    @property
+    def token(self) -> Tensor | None:
+        """What stands for a recorded train in autograd's graph."""
+        return None
+
+    def detached(self) -> Train:
+        """The same values and errors, cut off from autograd."""
+        return self.with_form([core.detach() for core in self.plain()]) if self.tracked else self
+
+    @property
     def is_plain(self) -> bool:
         """Whether it has plain cores already."""
         return not isinstance(form := self.form, _SWEPT) or bool(form.plain)
@@ -191,8 +205,12 @@ class Train:
         return self.with_error(self.error.with_roundoff(error, cause), self.inherited)
 
     def with_form(self, form: Cores | Gauged | Packed) -> Train:
-        """The same array with the same errors, held in another way."""
+        """The same array with the same errors, held in a form that has its own gradient, if any."""
         return Train(form, self.error, self.inherited, self.log_norm, self.uncertainty, self.terms)
+
+    def held_as(self, change: Callable[[Cores], Cores]) -> Train:
+        """The same array with the same errors and gradient, in the cores that `change` makes."""
+        return self.with_form(change(self.plain()))
 
     def with_uncertainty(self, known: Uncertainty, terms: tuple[Term, ...] = ()) -> Train:
         """The same array as a user holds it, with these errors alone."""
@@ -200,7 +218,7 @@ class Train:
 
     def on_sites(self, dims: Sequence[int]) -> Train:
         """The same array on sites of sizes `dims`, which differ from its own by sites of size 1."""
-        return self if self.dims == list(dims) else self.with_form(fit_sites(self.plain(), dims))
+        return self if self.dims == list(dims) else self.held_as(lambda c: fit_sites(c, dims))
 
     def to(self, dtype: torch.dtype) -> Train:
         """The same array in a dtype that has the range for it."""

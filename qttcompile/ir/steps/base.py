@@ -9,6 +9,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 from torch import Tensor
 
+from ...autodiff.tape import linear
+from ...autodiff.weights import Weight
 from ...axes.layout import Layout
 from ...common.errors import InputError
 from ...tt.budget import Budget, Truncation
@@ -40,7 +42,7 @@ class Writer(Protocol):
 
     def constant(self, tensor: Tensor | None) -> str | None: ...
 
-    def weight(self, tensor: Tensor) -> str: ...
+    def weight(self, weight: Weight) -> str: ...
 
     def numbers(self, steps: Sequence[Step]) -> list[int]: ...
 
@@ -118,6 +120,11 @@ class Step:
         raise NotImplementedError
 
     @property
+    def weights(self) -> Sequence[Weight]:
+        """What it reads anew at every call."""
+        return ()
+
+    @property
     def untouched(self) -> Sequence[bool]:
         """For each site larger than 1, whether the step leaves it alone; or nothing, if unknown."""
         return ()
@@ -183,6 +190,11 @@ def leaves(steps: Iterable[Step]) -> list[Step]:
     return found
 
 
+def step_weights(steps: Iterable[Step]) -> list[Weight]:
+    """The distinct weights of all the steps."""
+    return list({id(w): w for step in dict.fromkeys(leaves(steps)) for w in step.weights}.values())
+
+
 def rank_of(steps: Sequence[Step]) -> int:
     """The largest rank of any operator in `steps`."""
     return max([step.rank for step in set(leaves(steps)) if step.is_stage], default=1)
@@ -190,6 +202,15 @@ def rank_of(steps: Sequence[Step]) -> int:
 
 def run_exactly(steps: Sequence[Step], train: Train, dims: Sequence[int]) -> Train:
     """The state after `steps`, on sites of sizes `dims`, with every entry kept."""
+    before = train.dims
+    return linear(
+        lambda given: _run_exactly(steps, given, dims),
+        lambda given: _run_exactly(adjoint(steps), given, before),
+        train,
+    )
+
+
+def _run_exactly(steps: Sequence[Step], train: Train, dims: Sequence[int]) -> Train:
     error = 0.0
     for step in steps:
         train = step.run_exactly(train)

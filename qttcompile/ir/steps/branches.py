@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...autodiff.algebra import add
+from ...autodiff.products import round_train
 from ...backend.arrays import common_dtype
-from ...tt.algebra import direct_sum, trim_ranks
-from ...tt.apply.product import round_train
+from ...tt.algebra import trim_ranks
 from ...tt.budget import Budget, Truncation
 from ...tt.error import EXACT
 from ...tt.scaling import balance
@@ -108,8 +109,10 @@ class Branches(Step):
 
 def _rounded_sum(terms: Sequence[Train], goal: Truncation) -> Train:
     dtype = common_dtype(term.dtype for term in terms)
-    total = direct_sum([term.to(dtype) for term in terms])
-    return Train(trim_ranks(balance(total.plain()))) if goal.exact else round_train(total, goal)
+    total = add([term.to(dtype) for term in terms])
+    return (
+        total.held_as(lambda c: trim_ranks(balance(c))) if goal.exact else round_train(total, goal)
+    )
 
 
 @dataclass(frozen=True, eq=False)

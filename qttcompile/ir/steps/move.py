@@ -8,10 +8,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ...tt.apply.product import round_train
+from ...autodiff.products import reorder, round_train
 from ...tt.budget import Budget, Truncation
 from ...tt.permutation import Permutation, permutation_operator, permutation_rank
-from ...tt.permute import permute
 from ...tt.site_order import permute_digits
 from ...tt.train import Train
 from ..fusion import check_operator_rank
@@ -31,13 +30,15 @@ class Move(Step):
 
     def run(self, train: Train, goal: Truncation, budget: Budget) -> Train:
         if not self.truncates:
-            return train.with_form(permute(train, self.move, goal).form)
-        moved = budget.carry(permute(train, self.move, budget.between), train)
+            moved = reorder(train, self.move, goal).with_error(train.error, train.inherited)
+            moved.log_norm = train.log_norm
+            return moved
+        moved = budget.carry(reorder(train, self.move, budget.between), train)
         # Exchanges leave the bonds that they pass only once above their least ranks.
         return moved if goal is budget.between else budget.carry(round_train(moved, goal), moved)
 
     def run_exactly(self, train: Train) -> Train:
-        return permute(train, self.move, Truncation(0.0))
+        return reorder(train, self.move, Truncation(0.0))
 
     def run_dense(self, vector: Tensor) -> Tensor:
         before, after = ([leg for site in side for leg in site] for side in self.move.sides)

@@ -49,7 +49,7 @@ def with_operator_error(
     if compressed := step.entry_error or step.normwise:
         # The input's norm is needed too, so both take it in one form that is read only once.
         packed = pack(train) if train.is_plain and not train.batch else None
-        train = train.with_form(packed or train.form)
+        train = train.with_form(packed) if packed else train
     result = multiply(train, goal)
     # Cancellation magnifies the operator's own error as much as it does the rounding error.
     growth = result.error.roundoff / sweep_roundoff(train.dtype, len(result))

@@ -8,9 +8,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ...autodiff.products import apply_operator
 from ...backend.arrays import with_complex
 from ...tt.algebra import exact_apply
-from ...tt.apply.product import apply_operator
 from ...tt.budget import Budget, Truncation
 from ...tt.compress.exact import compress_exact
 from ...tt.cores import OperatorCores

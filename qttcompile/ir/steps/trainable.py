@@ -3,21 +3,34 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ...backend.arrays import common_dtype, to_device, with_complex
+from ...autodiff import products
+from ...autodiff.algebra import conj, gather
+from ...autodiff.tangents import direction
+from ...autodiff.tape import lift
+from ...autodiff.weights import Weight, present
+from ...backend.arrays import from_numpy, to_device, to_numpy, with_complex
 from ...backend.inputs import check_cores
+from ...backend.transforms import has_values, is_readable, outside_transforms
 from ...common.settings import check_limit
 from ...tt import operators
-from ...tt.cores import Cores, OperatorCores
+from ...tt.budget import Truncation
+from ...tt.cores import OperatorCores
+from ...tt.dense import exact_cores, middle_site
+from ...tt.operator_norm import operator_norm
 from ...tt.permutation import Permutation
 from ...tt.permute import move_legs
-from ...tt.scaling import balance, extract_exponent
+from ...tt.scaling import balance, extract_exponent, unit_arrays
+from ...tt.site_order import permute_digits
+from ...tt.train import Train
 from ..fusion import compress_operator
 from ..wiring import SparseCore, apply_weights
 from .apply import Apply
@@ -31,7 +44,7 @@ class TrainableMPO(Product):
     """Multiply by an operator whose weights are read anew at every call."""
 
     structure: Sequence[SparseCore]
-    sources: Cores  # one array of weights, or the cores of a train of them
+    sources: Sequence[Weight]  # one array of weights, the cores of a train of them, or a function
     picks: tuple[Tensor, Tensor] | None  # for an array: which entry each tap takes, and its sign
     move: Permutation  # from the sources' sites to the structure's
     transposed: bool = False
@@ -44,26 +57,100 @@ class TrainableMPO(Product):
         "transposed": bool,
     }
 
+    def _train(self) -> Train:
+        """The present train of weights, if there are no `picks`."""
+        first = present(self.sources[0])
+        train = first if isinstance(first, Train) else Train(list(map(present, self.sources)))
+        return train.with_error()
+
     def _cores(self, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
-        """The operator for the present weights."""
-        cores = [to_device(source, dtype, device) for source in self.sources]
+        """The whole operator for the present weights."""
         if self.picks:
-            index, sign = (part.to(device) for part in self.picks)
-            entries = torch.cat([cores[0].flatten(), cores[0].new_ones(1)])
-            cores = [(entries[index] * sign).reshape(1, -1, 1)]
+            cores = [self._table(to_device(present(self.sources[0]), dtype, device))[None, :, None]]
+        else:
+            cores = [to_device(core, dtype, device) for core in self._train().plain()]
         flat = balance([c.reshape(len(c), -1, c.shape[-1]) for c in cores], narrowest=torch.float32)
-        found = apply_weights(self.structure, move_legs(flat, self.move))
-        return operators.adjoint(found) if self.transposed else found
+        return self._oriented(apply_weights(self.structure, move_legs(flat, self.move)))
+
+    def _table(self, array: Tensor, constant: int = 1) -> Tensor:
+        """Each tap's weight."""
+        assert self.picks
+        index, sign = (part.to(array.device) for part in self.picks)
+        return torch.cat([array.flatten(), array.new_full((1,), constant)])[index] * sign
+
+    def _oriented(self, cores: list[Tensor]) -> list[Tensor]:
+        return operators.adjoint(cores) if self.transposed else cores
 
     def _on_host(self) -> list[Tensor]:
         with torch.no_grad():
             return self._cores(with_complex(torch.float64, self.is_complex), torch.device("cpu"))
 
-    def operator(self, dtype: torch.dtype, device: torch.device) -> tuple[OperatorCores, Tensor]:
+    def operator(
+        self, dtype: torch.dtype, device: torch.device
+    ) -> tuple[OperatorCores, Tensor | int]:
         # Weights are brought near 1 before they are narrowed, in case their scale does not fit.
-        found = self._cores(common_dtype([dtype, *[s.dtype for s in self.sources]]), device)
-        unit, exponents = zip(*[extract_exponent(core, 4) for core in found])
-        return [core.to(dtype) for core in unit], torch.stack(exponents).sum().to(dtype.to_real())
+        wide = torch.promote_types(dtype, present(self.sources[0]).dtype)
+        if self.picks:
+            table = self._table(to_device(present(self.sources[0]), wide, device))
+            unit, exponent = extract_exponent(table, 1)
+            found = self._template(dtype, device).filled(unit.to(dtype))
+            return found, int(exponent) if is_readable(exponent) else exponent.to(dtype.to_real())
+        units, exponents = zip(*[extract_exponent(core, 4) for core in self._cores(wide, device)])
+        return [core.to(dtype) for core in units], torch.stack(exponents).sum().to(dtype.to_real())
+
+    def _template(self, dtype: torch.dtype, device: torch.device) -> _Template:
+        if (found := self._templates.get((dtype, device))) is None:
+            with outside_transforms(), torch.inference_mode(False):  # it may be kept
+                found = _Template(self, dtype, device)
+            if has_values(found.weights[0]):
+                self._templates[dtype, device] = found
+        return found
+
+    @cached_property
+    def _templates(self) -> dict[tuple[torch.dtype, torch.device], _Template]:
+        return {}
+
+    def multiply(self, train: Train, goal: Truncation) -> Train:
+        if self._diagonal is not None:
+            train = train.to(with_complex(train.dtype, self.is_complex)).on_sites(self.sites[0])
+            return products.multiply(train, self._factor(train.dtype, train.device), goal)
+        operator, state, exponent = self._operands(train)
+
+        def moved() -> OperatorCores:
+            table = self._table(to_device(direction(array), state.dtype, state.device), 0)
+            return self._template(state.dtype, state.device).filled(table * 2.0**-exponent)
+
+        array = present(self.sources[0])
+        return products.apply_operator(operator, state, goal, 0.0, exponent, self.picks and moved)
+
+    @cached_property
+    def _diagonal(self) -> list[Tensor] | None:
+        """If it only multiplies each entry by a train's: for each site, which of its values."""
+        move, found = self.move, []
+        if self.picks or move.solid(move.source) != move.solid(move.target):
+            return None
+        for values, places, taps, (rows, columns) in self.structure:
+            if not (has_values(values) and rows == columns > 1 and values[:, 0].numel() == 1):
+                return None
+            where = np.flatnonzero(to_numpy(values)) if places is None else to_numpy(places)
+            if not np.array_equal(where, np.arange(rows) * (rows + 1)) or values.sum() != rows:
+                return None
+            found.append(from_numpy(np.zeros(rows, np.int64)) if taps is None else taps)
+        return found
+
+    def _factor(self, dtype: torch.dtype, device: torch.device) -> Train:
+        """The diagonal, which the engines multiply by without an operator."""
+        train = self._train()
+        if train.token is None and train.plain()[0].ndim == 4:  # an MPO's
+            train = train.held_as(operators.as_state)
+        train = lift(train).on_sites(self.move.sizes(self.move.target))
+        if (train.dtype, train.device) != (dtype, device):
+            train = train.held_as(
+                lambda cores: [to_device(c, dtype, device) for c in balance(cores, 0, dtype)]
+            )
+        if self._diagonal and tuple(train.dims) != self.sites[0]:
+            train = gather(train, self._diagonal)
+        return conj(train) if self.transposed else train
 
     def adjoint(self) -> Step:
         return replace(self, transposed=not self.transposed)
@@ -96,7 +183,7 @@ class TrainableMPO(Product):
 
     def check(self, what: str) -> None:
         Move(self.move).check(what)
-        parts = self.picks[:1] if self.picks else self.sources
+        parts = self.picks[:1] if self.picks else self._train().plain()
         sizes = [part.numel() if self.picks else part.shape[1:-1].numel() for part in parts]
         expected = self.move.sizes(self.move.solid(self.move.source))
         require(expected == [size for size in sizes if size != 1], f"{what} misfits its weights")
@@ -108,13 +195,55 @@ class TrainableMPO(Product):
 
     @cached_property
     def shapes(self) -> Sequence[Sequence[int]]:
-        like, frozen = self.sources[0], replace(self, sources=[s.detach() for s in self.sources])
-        return [tuple(core.shape) for core in frozen._cores(like.dtype, like.device)]
+        like = present(self.sources[0])
+        with torch.no_grad():
+            return [tuple(core.shape) for core in self._cores(like.dtype, like.device)]
+
+    @property
+    def weights(self) -> Sequence[Weight]:
+        return self.sources
 
     @property
     def gain(self) -> float:
-        return Apply.of(self._on_host()).gain
+        dtype, host = with_complex(torch.float64, self.is_complex), torch.device("cpu")
+        with torch.no_grad():
+            if self._diagonal is not None:
+                unit, exponent = unit_arrays(self._factor(dtype, host))
+                cores = [core[:, None] * np.eye(core.shape[1])[:, :, None] for core in unit]
+            else:
+                operator, exponent = self.operator(dtype, host)
+                cores = [to_numpy(core) for core in operator if core is not None]
+        return operator_norm(cores)[0] + float(exponent)
 
     @property
     def is_complex(self) -> bool:
-        return any(source.is_complex() for source in self.sources)
+        return bool(present(self.sources[0]).dtype.is_complex)
+
+
+class _Template:
+    """The operator of an array of weights. They are all in one core, so the others are kept."""
+
+    def __init__(self, step: TrainableMPO, dtype: torch.dtype, device: torch.device) -> None:
+        self.step, sizes = step, step.move.sizes(step.move.target)
+        zeros = torch.zeros(math.prod(sizes), dtype=dtype, device=device)
+        self.weights, self.middle = exact_cores(zeros, sizes), middle_site(sizes)
+        cores = step._oriented(apply_weights(step.structure, self.weights))
+        # A site with neither input nor output is merged into the one before it.
+        starts = [k for k, site in enumerate(step.structure) if site.shape != (1, 1)]
+        bounds = [0, *starts[1:], len(sizes)]
+        self.site = bisect(bounds, self.middle) - 1
+        self.group = slice(*bounds[self.site : self.site + 2])
+        idle = [len(c) == 1 and is_readable(c) and operators.is_passive(c) for c in cores]
+        self.cores = [None if is_idle else core for core, is_idle in zip(cores, idle)]
+        move = step.move
+        before, after = ([leg for site in move.solid(side) for leg in site] for side in move.sides)
+        self.dims, self.order = [move.dims[leg] for leg in before], list(map(before.index, after))
+
+    def filled(self, table: Tensor) -> OperatorCores:
+        """The operator for these weights of the taps."""
+        weights, cores = list(self.weights), list(self.cores)
+        table = permute_digits(table, self.dims, self.order)
+        weights[self.middle] = table.reshape(weights[self.middle].shape)
+        own = apply_weights(self.step.structure[self.group], weights[self.group])
+        (cores[self.site],) = self.step._oriented(own)
+        return cores

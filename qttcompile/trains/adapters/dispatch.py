@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -134,9 +135,11 @@ def _map_call(function: Function, args: Any, kwargs: Any, convert: Function, wha
             "Convert an array with State.from_dense(array, state.layout)."
         )
 
+    varies = [is_state(x) or (isinstance(x, Tensor) and is_tracked([x])) for x in leaves]
+
     def f(*values: Tensor) -> Any:
         rest = iter(values)
-        filled = [convert(next(rest) if is_state(leaf) else leaf) for leaf in leaves]
+        filled = [convert(next(rest) if yes else leaf) for leaf, yes in zip(leaves, varies)]
         given, named = pytree.tree_unflatten(filled, structure)
         result = function(*given, **named)
         if isinstance(result, tuple):
@@ -145,14 +148,14 @@ def _map_call(function: Function, args: Any, kwargs: Any, convert: Function, wha
             refuse_mask(what)
         return result
 
-    return map_states(f, filter(is_state, leaves), what)
+    return map_states(f, itertools.compress(leaves, varies), what)
 
 
 def _for_numpy(value: Any) -> Any:
     """Scalars become Python's, so that they take the state's precision."""
     if isinstance(value, Tensor):
         if is_tracked([value]):
-            raise InputTypeError("NumPy's functions are not differentiable. Detach the number.")
+            raise InputTypeError("NumPy's functions are not differentiable")
         value = to_numpy(value)
     return value.item() if isinstance(value, np.ndarray | np.generic) and not value.ndim else value
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self
 import numpy as np
 from torch import Tensor
 
-from ...backend.arrays import Array, is_tracked, to_numpy
+from ...backend.arrays import Array, to_numpy
 from ...backend.inputs import is_number
 from ...common.errors import InputError, InputTypeError, LimitError, warn_accuracy
 from ..base import StateBase
-from ..wrapper import with_cores
+from ..wrapper import held_as, values_of, with_cores
 from .dispatch import call_numpy, call_torch, call_ufunc, refuse_mask
 
 # For the attributes of arrays and tensors that a state lacks, what to use.
@@ -70,7 +70,7 @@ class Protocols(StateBase):
             >>> qtt.State.from_dense(ones).detach().sum().requires_grad
             False
         """
-        return with_cores(self, [core.detach() for core in self.cores])
+        return with_cores(self, [core.detach() for core in values_of(self)])
 
     def clone(self) -> Self:
         """A copy that shares no memory with this state. Gradients pass through it.
@@ -85,7 +85,7 @@ class Protocols(StateBase):
             >>> float(s[0])
             1.0
         """
-        return with_cores(self, [core.clone() for core in self.cores])
+        return held_as(self, lambda cores: [core.clone() for core in cores])
 
     def __len__(self) -> int:
         if not self.shape:
@@ -122,7 +122,7 @@ class Protocols(StateBase):
         return str(self)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        if is_tracked(self.cores):
+        if self._train.tracked:
             raise InputTypeError("NumPy would lose this state's gradients. Use state.detach().")
         if copy is False:
             raise InputError("a State has no array to share. Leave out copy=False.")

@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 import opt_einsum
 from torch import Tensor
 
+from ...autodiff.algebra import add, gather
+from ...autodiff.products import round_train
+from ...autodiff.values import to_vector
 from ...axes.axis import Digit, rename_axis
 from ...axes.layout import make_layout, named_axes, rename_axes, restrict
 from ...backend.arrays import from_numpy
@@ -14,8 +17,6 @@ from ...backend.inputs import check_device
 from ...backend.precision import full_precision
 from ...common.errors import InputError, InputTypeError, LayoutError
 from ...tt.alarm import check_read
-from ...tt.algebra import direct_sum
-from ...tt.apply.product import round_train
 from ...tt.budget import Truncation, report, with_precision_guard
 from ...tt.error import sweep_roundoff, worst
 from ...tt.magnification import carry_part
@@ -84,7 +85,7 @@ def einsum(
     state = join_members(parts) if plan.batched else parts[0]
     if not plan.output:
         check_read(train_of(state), _WHAT)
-        return state.cores[0][..., 0, 0, 0]
+        return to_vector(train_of(state))[..., 0]
     state = with_unit_axes(state, plan.output)
     return derive(state, train_of(state), rename_axes(state.layout, plan.names))
 
@@ -141,11 +142,10 @@ def _diagonal(state: S, name: str, twin: str) -> S:
     rest = restrict(layout, named_axes(layout).keys() - {twin})
     twins = [[Digit(twin, d.position) for d in site if d.axis == name] for site in rest.sites]
     paired = make_layout(layout.axes, [(*site, *more) for site, more in zip(rest.sites, twins)])
-    state, cores = to_layout(state, paired, _WHAT), []
-    for core, site in zip(state.cores, rest.sites):
-        (index,) = digit_indices(site, rest, (*site, *[d for d in site if d.axis == name]))
-        cores.append(core.index_select(1, from_numpy(index).to(core.device)))
-    return new_like(state, carry_part(Train(cores), train_of(state), "slice"), rest)
+    train = train_of(to_layout(state, paired, _WHAT))
+    legs = [(*site, *[d for d in site if d.axis == name]) for site in rest.sites]
+    indices = [from_numpy(*digit_indices(site, rest, leg)) for site, leg in zip(rest.sites, legs)]
+    return new_like(state, carry_part(gather(train, indices), train, "slice"), rest)
 
 
 def _sum_others(state: S, needed: set[str]) -> S:
@@ -182,7 +182,7 @@ def _contract(states: Sequence[S], plan: _Plan, goal: Truncation) -> tuple[Train
 
 
 def _add_members(found: Sequence[tuple[Train, S]], goal: Truncation) -> tuple[Any, S]:
-    result = with_precision_guard(round_train, direct_sum([part for part, _ in found]), goal)
+    result = with_precision_guard(round_train, add([part for part, _ in found]), goal)
     largest = max((part for part, _ in found), key=lambda part: worst(part.error.total()))
     known = keep(result.with_error(), *[train_of(state) for _, state in found]).uncertainty
     total = carry(result.with_error(), [Source(known, cancellation(result))], "sum")

@@ -10,18 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...autodiff import algebra
+from ...autodiff.tape import linear
 from ...backend.arrays import is_tracked
 from ...backend.inputs import as_number, as_tensor, is_number
 from ...backend.precision import full_precision
 from ...common.errors import InputError, InputTypeError, warn_accuracy
-from ...tt.algebra import real_part
 from ...tt.magnification import LOG_MINUS_ONE, carry_multiple, carry_real
 from ...tt.propagation import Source, carry, keep, settle
 from ...tt.train import Train
 from ..base import StateBase, batch_shape, is_state, join_members, members
 from ..creation import inputs
 from ..shaping.align import broadcast, promote
-from ..wrapper import cores_of, train_of
+from ..wrapper import train_of, values_of
 from . import scalars
 from .elementwise import map_states
 from .powers import power
@@ -56,9 +57,7 @@ class Arithmetic(StateBase):
             >>> complex(qtt.State.full(qtt.Axis("x", 4), 2 + 3j).conj()[0])
             (2-3j)
         """
-        return self._like(
-            keep(Train([c.conj().resolve_conj() for c in cores_of(self)]), self._train)
-        )
+        return self._like(keep(algebra.conj(self._train), self._train))
 
     @property
     def real(self) -> Self:
@@ -70,7 +69,7 @@ class Arithmetic(StateBase):
         """
         if not self.dtype.is_complex:
             return +self
-        return self._like(carry_real(Train(real_part(cores_of(self))), self._train))
+        return self._like(carry_real(algebra.real(self._train), self._train))
 
     @property
     def imag(self) -> Self:
@@ -103,6 +102,8 @@ class Arithmetic(StateBase):
         if not is_number(other):
             return self._each_member(lambda a, b: a._map(f, b, what), other, what)
         number = as_number(other, f"{what}: the number")
+        if is_tracked([number]):
+            return map_states(f, [self, number], what)
         return map_states(lambda a: f(a, number), [self], what)
 
     def _is_grown(self) -> bool:
@@ -113,7 +114,7 @@ class Arithmetic(StateBase):
         if is_number(other):
             train, number = scalars.with_number(train_of(self), other, what)
             constant = self._new(Train(inputs.full(self._layout, number)), self._layout)
-            first, second, other = self._like(self._train.with_form(train.form)), constant, constant
+            first, second, other = self._like(train), constant, constant
         elif is_state(other):
             first, second = promote(broadcast([self, other], what, masked=True))
         else:
@@ -138,11 +139,11 @@ class Arithmetic(StateBase):
         return (-self)._plus(other, 1, "-")
 
     def __pos__(self) -> Self:
-        return self._like(self._train.with_form(cores_of(self)))
+        return self._like(self._train.held_as(list))
 
     def __neg__(self) -> Self:
-        first, *rest = cores_of(self)
-        return self._like(carry_multiple(Train([-first, *rest]), self._train, LOG_MINUS_ONE))
+        negated = linear(scalars.negate, scalars.negate, self._train)
+        return self._like(carry_multiple(negated, self._train, LOG_MINUS_ONE))
 
     def __mul__(self, other: Any) -> Self:
         if is_number(other):
@@ -174,8 +175,8 @@ class Arithmetic(StateBase):
             return self._map(operator.pow, other, "**")
         if count:
             source = Source.surely(settle(self._train), min(count, 2**64))
-            return self._like(carry(Train(power(self.cores, count)), [source], "map"))
-        ones = inputs.full(self._layout, self.cores[0].new_ones(()))
+            return self._like(carry(power(self._train, count), [source], "map"))
+        ones = inputs.full(self._layout, values_of(self)[0].new_ones(()))
         return self._new(
             Train([c.expand(*batch_shape(self), -1, -1, -1) for c in ones]), self._layout
         )

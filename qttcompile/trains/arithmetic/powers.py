@@ -7,26 +7,45 @@ from itertools import combinations_with_replacement
 import numpy as np
 from torch import Tensor
 
+from ...autodiff.algebra import conj, scale
+from ...autodiff.nodes import Edge
+from ...autodiff.products import multiply
+from ...autodiff.tape import is_recording, record
 from ...backend.arrays import Array, from_numpy
 from ...common.settings import check_limit, check_memory
 from ...tt.algebra import hadamard
+from ...tt.budget import Truncation
 from ...tt.cores import Cores, ranks_of
 from ...tt.dense import contract, exact_cores
 from ...tt.scaling import balance, extract_exponent, gauge
 from ...tt.train import Train
 
 
-def power(cores: Cores, count: int) -> list[Tensor]:
-    """The entries to a `count` of 1 or more.
+def power(train: Train, count: int) -> Train:
+    """The entries to a `count` of 1 or more."""
+    if count == 1:
+        return train.held_as(list)
+    if not is_recording(train):
+        return Train(_power(train.cores, count))
 
-    A bond carries the monomials of that degree in what it carried before. So rank 2 becomes
-    `count + 1`, where repeated products would give `2**count`.
+    def times_slope(given: Train, goal: Truncation, base: Train = train) -> Train:
+        product = multiply(given, power(base, count - 1), goal)
+        return scale(product, from_numpy(np.array(float(count)))).with_error(product.error)
+
+    edge = Edge(train, lambda given, goal: times_slope(given, goal, conj(train)), times_slope)
+    return record(power(train.detached(), count), None, edge)
+
+
+def _power(cores: Cores, count: int) -> list[Tensor]:
+    """A bond carries the monomials of degree `count` in what it carried before.
+
+    So rank 2 becomes `count + 1`, where repeated products would give `2**count`.
     """
     widest, dims = max(ranks_of(cores), default=1), [core.shape[-2] for core in cores]
     if count == 1:
         return list(cores)
     if widest == 1:
-        half = power(cores, count // 2)
+        half = _power(cores, count // 2)
         square = hadamard(half, half)
         return hadamard(square, cores) if count % 2 else square
     rank = math.comb(widest + count - 1, widest - 1)

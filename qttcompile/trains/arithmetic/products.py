@@ -9,6 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...autodiff import products
+from ...autodiff.algebra import conj
+from ...autodiff.nodes import Edge
+from ...autodiff.tape import is_recording, lift, record
 from ...axes.axis import Digit
 from ...axes.layout import Layout, Site, digit_bases, named_axes, restrict
 from ...backend.arrays import Array, from_numpy, to_numpy
@@ -16,8 +20,8 @@ from ...backend.inputs import is_number
 from ...backend.precision import full_precision
 from ...common.errors import QTTError
 from ...common.settings import check_limit
+from ...ir.masks import zero_padding
 from ...tt.alarm import check_read, check_result
-from ...tt.algebra import hadamard
 from ...tt.apply.product import apply_operator, multiply_trains, round_train
 from ...tt.budget import Truncation, default_tol, report, with_precision_guard
 from ...tt.cores import fit_sites
@@ -43,6 +47,7 @@ from ..shaping.align import broadcast, joint_layout, mask_axes, promote, to_layo
 from ..statistics.reductions import absorb_sites
 from ..wrapper import train_of
 
+Factor = tuple[Train, Layout]
 _ROUNDED_RANK = 32  # from this rank, rounding the factors costs little beside their product
 _ROUGH = Truncation(1e-2, 8)  # enough to tell the product's size
 _EXACTLY = Truncation(0.0)
@@ -79,7 +84,7 @@ def multiply(a: S, b: S, tol: float | None = None, max_rank: int | None = None) 
     goal = Truncation.of(tol, max_rank, first.dtype)
 
     def compute(train: Train, part: Truncation) -> Train:
-        return _multiply_rounded(train, train_of(second).to(train.dtype), part)
+        return products.multiply(train, train_of(second).to(train.dtype), part, _multiply_rounded)
 
     result = with_precision_guard(compute, train_of(first), goal)
     result, factors = report(result, goal, "multiply"), [train_of(first), train_of(second)]
@@ -91,7 +96,7 @@ def multiply(a: S, b: S, tol: float | None = None, max_rank: int | None = None) 
 @full_precision
 def exact_product(first: Train, second: Train) -> Train:
     """The elementwise product, at the product of the ranks."""
-    result = Train(hadamard(first.cores, second.cores))
+    result = products.exact_multiply(first, second)
     if is_measurable(first, second):
         with suppress(QTTError):  # an exact product passes NaN on, which a sweep refuses
             is_small = result.rank <= _MEASURED_RANK
@@ -184,32 +189,52 @@ def contract_pair(
     """
     layout = joint_layout(a.layout, b.layout, what)
     a, b = (to_layout(s, restrict(layout, named_axes(s.layout)), what) for s in (a, b))
-    small, large = sorted((a, b), key=lambda state: sum(state.ranks))
-    factor = mask_axes(small.cores, small.layout, named_axes(layout).keys() - set(kept))
-    out = restrict(layout, kept)
+    factors, out = [train_of(a), train_of(b)], restrict(layout, kept)
+    result = _contract(layout, (train_of(a), a.layout), (train_of(b), b.layout), out, goal)
     if not out.axes:
-        total = inner(Train([core.conj() for core in factor]), train_of(large))
-        result = Train([total.reshape(1, 1, 1)])
-        check_overlap(total, train_of(small), train_of(large), what)
-    else:
-        legs = [_legs(layout, named_axes(part)) for part in (small.layout, large.layout, out)]
-        dims = [[math.prod(map(digit_bases(layout).__getitem__, s)) for s in leg] for leg in legs]
-
-        def compute(train: Train, part: Truncation) -> Train:
-            unit = gauge(Train(factor).to(train.dtype))
-            each = zip(fit_sites(unit.cores, dims[0]), layout.sites, zip(*legs))
-            operator = [_operator_core(core, site, own, layout) for core, site, own in each]
-            found = apply_operator(operator, train.on_sites(dims[1]), part)
-            return Train(absorb_sites(found, out, unit.exponent), found.error)
-
-        result = with_precision_guard(compute, train_of(large), goal)
-    factors = [train_of(a), train_of(b)]
+        check_overlap(result.detached().cores[0].reshape(()), *factors, what)
     if not (out.axes and has_free_norm(result) and is_measurable(*factors)):
         return result, new_like(a, keep(result.with_error(), *factors), out)
     shared = math.prod(a.shape) * math.prod(b.shape) // math.prod(layout.shape)
     even = product_sources(factors, accurate_log_norm(result), math.log2(shared) / 2)
     sources = [Source(s.known.mixed(), max(s.gain, cancellation(result))) for s in even]
     return result, new_like(a, carry(result.with_error(), sources, "product"), out)
+
+
+def _contract(layout: Layout, a: Factor, b: Factor, out: Layout, goal: Truncation) -> Train:
+    """Two trains' product, summed to `out`. Each axis of `layout` is in two or all of the three."""
+    tracked = bool(out.axes) and not goal.exact and (a[0].tracked or b[0].tracked)
+    if not is_recording(a[0], b[0], also=tracked):
+        return _contract_values(layout, a, b, out, goal)
+    a, b = (lift(a[0]), a[1]), (lift(b[0]), b[1])
+
+    def edge(own: Factor, other: Factor) -> Edge:
+        def pull(given: Train, within: Truncation) -> Train:
+            found = _contract(layout, (given, out), (conj(other[0]), other[1]), own[1], within)
+            return zero_padding(found, own[1]).with_error(found.error)
+
+        return Edge(own[0], pull, lambda t, g: _contract(layout, (t, own[1]), other, out, g))
+
+    value = _contract_values(layout, (a[0].detached(), a[1]), (b[0].detached(), b[1]), out, goal)
+    return record(value, goal, edge(a, b), edge(b, a))
+
+
+def _contract_values(layout: Layout, a: Factor, b: Factor, out: Layout, goal: Truncation) -> Train:
+    (small, own), (large, other) = sorted((a, b), key=lambda factor: sum(factor[0].ranks))
+    factor = mask_axes(small.plain(), own, named_axes(layout).keys() - named_axes(out).keys())
+    if not out.axes:
+        return Train([inner(Train([core.conj() for core in factor]), large).reshape(1, 1, 1)])
+    legs = [_legs(layout, named_axes(part)) for part in (own, other, out)]
+    dims = [[math.prod(map(digit_bases(layout).__getitem__, s)) for s in leg] for leg in legs]
+
+    def compute(train: Train, part: Truncation) -> Train:
+        unit = gauge(Train(factor).to(train.dtype))
+        each = zip(fit_sites(unit.cores, dims[0]), layout.sites, zip(*legs))
+        operator = [_operator_core(core, site, digits, layout) for core, site, digits in each]
+        found = apply_operator(operator, train.on_sites(dims[1]), part)
+        return Train(absorb_sites(found, out, unit.exponent), found.error)
+
+    return with_precision_guard(compute, large, goal)
 
 
 def cancellation(result: Train) -> float:

@@ -3,17 +3,21 @@
 import cmath
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...autodiff import algebra
+from ...autodiff.tape import is_recording
 from ...backend.arrays import to_device, to_numpy, with_complex
 from ...backend.inputs import as_number
 from ...backend.transforms import has_values, is_finite, is_mapped, is_readable
 from ...common.errors import InputError
 from ...tt.algebra import difference, direct_sum
+from ...tt.cores import Cores
 from ...tt.magnification import carry_multiple, carry_sum
 from ...tt.propagation import keep
 from ...tt.scaling import balance
@@ -34,11 +38,23 @@ def with_number(train: Train, value: Any, what: str) -> tuple[Train, Tensor]:
 
 def scale(train: Train, value: Any, divide: bool = False) -> Train:
     """The state times a number, or divided by it."""
-    number, cores = as_number(value, f"{'/' if divide else '*'}: the number"), train.cores
+    number = as_number(value, f"{'/' if divide else '*'}: the number")
     factor = complex(number.detach()) if has_values(number) and not is_mapped(number) else None
     size = 1.0 if factor is None else abs(factor)
     if divide and not size:
         raise InputError("/: division by zero")
+    if is_recording(train):
+        found = _scaled(train.detached().cores, number.detach(), size, divide)
+        found = algebra.record_multiple(found, train, 1 / number if divide else number)
+    else:
+        found = _scaled(train.cores, number, size, divide)
+    if factor is None:
+        return keep(found, train)
+    sign = -1 if divide else 1
+    return carry_multiple(found, train, sign * cmath.log(factor)) if factor else found
+
+
+def _scaled(cores: Cores, number: Tensor, size: float, divide: bool) -> Train:
     exponent = 0
     if size and not 1 / _ONE_CORE < size < _ONE_CORE:
         exponent = min(max(math.frexp(size)[1], -1000), 1000)
@@ -47,11 +63,13 @@ def scale(train: Train, value: Any, divide: bool = False) -> Train:
     number = to_device(number, dtype, cores[0].device)
     result = _with_room(list(Train(cores).to(dtype).cores))
     result[0] = result[0] / number if divide else result[0] * number
-    sign = -1 if divide else 1
-    found = Train(balance(result, sign * exponent) if exponent else result)
-    if factor is None:
-        return keep(found, train)
-    return carry_multiple(found, train, sign * cmath.log(factor)) if factor else found
+    return Train(balance(result, -exponent if divide else exponent) if exponent else result)
+
+
+def negate(train: Train) -> Train:
+    """Minus the state, which shares all but its first core."""
+    first, *rest = train.cores
+    return Train([-first, *rest])
 
 
 def _with_room(cores: list[Tensor]) -> list[Tensor]:
@@ -65,11 +83,14 @@ def _with_room(cores: list[Tensor]) -> list[Tensor]:
 
 def add(first: Train, second: Train, sign: int) -> Train:
     """`first + sign * second`. Multiples of one state keep its ranks, so `s - s` is exactly 0."""
-    # Multiples share plain cores. Reading any other form would cost more than the sum.
-    second = first if first.form is second.form else second
-    if first is second or (first.is_plain and second.is_plain):
-        (a, *rest), (b, *others) = first.cores, second.cores
-        if a.shape == b.shape and all(map(operator.is_, rest, others)):
-            return carry_sum(Train([a + b if sign > 0 else a - b, *rest]), first, second, sign)
-    total = direct_sum([first, second]) if sign > 0 else difference(first, second)
-    return carry_sum(total, first, second, sign)
+
+    def compute(terms: Sequence[Train]) -> Train:
+        one, other = terms
+        # Multiples share plain cores. Reading any other form would cost more than the sum.
+        if one.form is other.form or (one.is_plain and other.is_plain):
+            (a, *rest), (b, *others) = one.cores, other.cores
+            if a.shape == b.shape and all(map(operator.is_, rest, others)):
+                return Train([a + b if sign > 0 else a - b, *rest])
+        return direct_sum(terms) if sign > 0 else difference(one, other)
+
+    return carry_sum(algebra.add([first, second], compute, [1, sign]), first, second, sign)

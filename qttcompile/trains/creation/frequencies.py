@@ -14,8 +14,8 @@ from ...backend.arrays import from_numpy, is_tracked
 from ...common.arguments import real
 from ...common.errors import InputError, InputTypeError
 from ...factorizer.predicate import index
-from ...ir.masks import apply_mask, indicator
-from ...tt.algebra import direct_sum
+from ...ir.masks import indicator
+from ...tt.algebra import apply_mask, direct_sum
 from ...tt.compress.exact import compress_exact
 from ...tt.train import Train
 

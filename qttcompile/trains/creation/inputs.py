@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...autodiff.values import from_vector
 from ...axes.layout import Layout, as_layout, default_layout, site_dims
 from ...axes.points import as_points, site_values
 from ...backend.arrays import from_numpy
@@ -15,10 +16,10 @@ from ...backend.precision import full_precision
 from ...backend.transforms import has_values
 from ...common.errors import InputError, LayoutError
 from ...factorizer.factorizer import in_range
-from ...ir.masks import apply_mask, has_padding, indicator, support, zero_padding
+from ...ir.masks import has_padding, indicator, support, zero_padding
+from ...tt.algebra import apply_mask
 from ...tt.budget import Truncation, report
 from ...tt.compress.exact import compress_exact
-from ...tt.dense import tt_svd
 from ...tt.measure import log_norm
 from ...tt.site_order import to_sites
 from ...tt.train import Train
@@ -55,7 +56,7 @@ def from_dense(array: Any, layout: Any, tol: Any, max_rank: Any) -> tuple[Train,
             f"{what}: the layout has shape {where.shape}, but the array {tuple(tensor.shape)}"
         )
     goal = Truncation.of(tol, max_rank, tensor.dtype)
-    return report(tt_svd(to_sites(tensor, where), site_dims(where), goal), goal, what), where
+    return report(from_vector(to_sites(tensor, where), site_dims(where), goal), goal, what), where
 
 
 def full(layout: Layout, value: Tensor) -> list[Tensor]:

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 from torch import Tensor
 
+from ...autodiff import algebra
 from ...axes.axis import Axis, Digit, is_padded
 from ...axes.layout import (
     Layout,
@@ -24,14 +25,15 @@ from ...backend.precision import full_precision
 from ...common.errors import LayoutError
 from ...common.settings import settings
 from ...factorizer.factorizer import in_range
-from ...ir.masks import apply_mask, indicator, zero_padding
+from ...ir.masks import indicator, zero_padding
 from ...ir.relation import old_and_new, on_axis
 from ...ir.route import check_same_array
+from ...tt.algebra import apply_mask
 from ...tt.cores import Cores
 from ...tt.train import Train
 from ..base import S, batch_shape, check_states, derive
 from ..wrapper import train_of
-from .broadcast import convert_layout, repeat_cores
+from .broadcast import convert_layout, repeat_axes
 
 _SHARED_SITE = 4096  # values; past this, splitting a site costs less than working on it whole
 
@@ -133,8 +135,10 @@ def broadcast(states: Sequence[S], what: str, masked: bool = False) -> list[S]:
         own = restrict(layout, named_axes(state.layout))
         state = to_layout(state, own, what)
         if own != layout:
-            cores = repeat_cores(state.cores, own, layout)
-            new = named_axes(layout).keys() - named_axes(own).keys()
-            state = derive(state, Train(mask_axes(cores, layout, new) if masked else cores), layout)
+            train = repeat_axes(train_of(state), own, layout)
+            new = [axis for axis in layout.axes if axis not in own.axes and is_padded(axis)]
+            if masked and new:
+                train = algebra.masked(train, indicator(in_range(new), layout, False))
+            state = derive(state, train, layout)
         found.append(state)
     return found

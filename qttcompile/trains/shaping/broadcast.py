@@ -1,10 +1,13 @@
 """A state or array made to fill a window, by NumPy's rules."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import numpy as np
 from torch import Tensor
 
+from ...autodiff.algebra import gather
+from ...autodiff.tape import linear
 from ...axes.axis import Axis, rename_axis
 from ...axes.layout import (
     Layout,
@@ -15,13 +18,13 @@ from ...axes.layout import (
     restrict,
     site_dims,
 )
+from ...backend.arrays import from_numpy
 from ...common.errors import LayoutError
 from ...common.settings import settings
 from ...ir.masks import zero_padding
 from ...ir.route import route
 from ...ir.steps.base import run_exactly
 from ...tt.compress.exact import compress_exact
-from ...tt.cores import Cores, fit_sites
 from ...tt.dense import contract, exact_cores
 from ...tt.error import Error, worst
 from ...tt.site_order import from_sites, to_sites
@@ -50,35 +53,29 @@ def array_axes(array: Tensor) -> list[Axis]:
     return [rename_axis(axis, f"\x00{axis.name}") for axis in default_layout(array.shape).axes]
 
 
-def broadcast_cores(
-    value: Tensor | tuple[Cores, Layout], target: Layout, what: str
-) -> list[Tensor]:
-    """The cores on `target` of an array, or of a state's cores and layout."""
+def broadcast_to(value: Tensor | tuple[Train, Layout], target: Layout, what: str) -> Train:
+    """The train on `target` of an array, or of a state's train and layout."""
     axes = array_axes(value) if isinstance(value, Tensor) else value[1].axes
     names = match_axes(axes, target.axes, what)
     own = restrict(target, list(names.values()))
     if isinstance(value, Tensor):
-        cores = from_array(value.reshape(own.shape), own)
+        train = Train(from_array(value.reshape(own.shape), own))
     else:
         source = rename_axes(restrict(value[1], names), names)
-        cores = list(convert_layout(Train(value[0]).on_sites(site_dims(source)), source, own).cores)
-    wide = repeat_cores(cores, own, target)
-    return wide if own == target else list(zero_padding(Train(wide), target).cores)
+        train = convert_layout(value[0].on_sites(site_dims(source)), source, own)
+    return train if own == target else zero_padding(repeat_axes(train, own, target), target)
 
 
-def repeat_cores(cores: Cores, own: Layout, target: Layout) -> list[Tensor]:
+def repeat_axes(train: Train, own: Layout, target: Layout) -> Train:
     """A state on `own`, repeated along the other axes of `target` and over their padding."""
-    shapes = [
-        [digit_bases(target)[d] if d.axis in named_axes(own) else 1 for d in s]
-        for s in target.sites
+    bases, names = digit_bases(target), named_axes(own)
+    shapes = [[bases[d] if d.axis in names else 1 for d in site] for site in target.sites]
+    indices = [
+        np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), [bases[d] for d in site])
+        for shape, site in zip(shapes, target.sites)
     ]
-    cores = fit_sites(cores, [math.prod(shape) for shape in shapes])
-    return [
-        core.reshape(-1, *shape, core.shape[-1])
-        .expand(-1, *[digit_bases(target)[d] for d in site], -1)
-        .reshape(*core.shape[:-2], -1, core.shape[-1])
-        for core, shape, site in zip(cores, shapes, target.sites)
-    ]
+    fitted = train.on_sites(list(map(math.prod, shapes)))
+    return gather(fitted, [from_numpy(index.flatten()) for index in indices])
 
 
 def from_array(array: Tensor, layout: Layout) -> list[Tensor]:
@@ -86,14 +83,28 @@ def from_array(array: Tensor, layout: Layout) -> list[Tensor]:
     return compress_exact(exact_cores(to_sites(array.clone(), layout), site_dims(layout)))
 
 
+def through_array(
+    train: Train, source: Layout, target: Layout, move: Callable[[Tensor, Layout, Layout], Tensor]
+) -> Train:
+    """A small train on another layout. `move` rearranges its array, and undoes that in reverse."""
+
+    def convert(old: Layout, new: Layout) -> Callable[[Train], Train]:
+        return lambda t: Train(
+            from_array(move(from_sites(contract(t.plain()), old), old, new), new)
+        )
+
+    return linear(convert(source, target), convert(target, source), train)
+
+
+def _transposed(array: Tensor, old: Layout, new: Layout) -> Tensor:
+    order = [list(named_axes(old)).index(axis.name) - len(old.axes) for axis in new.axes]
+    return array.movedim(order, list(range(-len(order), 0)))
+
+
 def convert_layout(train: Train, source: Layout, target: Layout) -> Train:
     """The same array on `target`, with one number for the rounding error that is made."""
     refactored = any(axis != named_axes(source)[axis.name] for axis in target.axes)
     if refactored and math.prod(site_dims(source)) <= _DENSE:
-        order = [
-            list(named_axes(source)).index(axis.name) - len(source.axes) for axis in target.axes
-        ]
-        array = from_sites(contract(train.plain()), source)
-        return Train(from_array(array.movedim(order, list(range(-len(order), 0))), target))
+        return through_array(train, source, target, _transposed)
     result = run_exactly(route(source, target, settings.rank_limit), train, site_dims(target))
     return result.with_error(Error(worst(result.error.roundoff)))

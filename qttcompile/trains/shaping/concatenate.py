@@ -1,10 +1,11 @@
 """States joined end to end."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import Any
 
+from ...autodiff.algebra import add
 from ...axes.axis import Axis
 from ...axes.layout import axis_sizes, make_layout, named_axes, site_dims
 from ...axes.placement import sort_digits
@@ -72,13 +73,12 @@ def concatenate(states: Iterable[S], axis: Any = 0) -> S:
     host = parts[longest].layout
     layout = make_layout([named_axes(host)[n] for n in named_axes(given[0].layout)], host.sites)
     parts = [to_layout(part, layout, _WHAT) for part in parts]
-    cores = _join([train_of(part) for part in parts]).cores
-    return new_like(
-        parts[0], carry_pieces(Train(cores), [(train_of(part), 0.0) for part in parts]), layout
-    )
+    trains = [train_of(part) for part in parts]
+    whole = add(trains, _join)
+    return new_like(parts[0], carry_pieces(whole, [(train, 0.0) for train in trains]), layout)
 
 
-def _join(parts: list[Train]) -> Train:
+def _join(parts: Sequence[Train]) -> Train:
     """The sum, by halves, so that no rank on the way is much above the result's."""
     if len(parts) > 2:
         parts = [_join(parts[: len(parts) // 2]), _join(parts[len(parts) // 2 :])]

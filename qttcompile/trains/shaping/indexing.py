@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ...autodiff.algebra import select, stack
+from ...autodiff.values import read_points
 from ...axes.axis import Axis
 from ...axes.layout import Layout, named_axes
 from ...axes.points import as_points, site_values
@@ -16,14 +18,13 @@ from ...axes.window import Window, check_filled, expand_key, window
 from ...backend.arrays import Array, common_dtype, from_numpy, to_device, to_numpy, with_complex
 from ...backend.inputs import as_tensor, check_dense
 from ...common.errors import IndexingError, LayoutError
-from ...tt.algebra import stack_cores
 from ...tt.cores import Cores
 from ...tt.magnification import carry_part, carry_pieces
 from ...tt.measure import check_scale, entries
 from ...tt.propagation import log_entries
 from ...tt.train import Train
 from ..arithmetic.scalars import with_number
-from .broadcast import array_axes, broadcast_cores, match_axes
+from .broadcast import array_axes, broadcast_to, match_axes
 from .slicing import read_windows, sliced_axes, write_windows
 
 _CHUNK = 2**22  # points times rank read at once
@@ -32,19 +33,23 @@ _CHUNK = 2**22  # points times rank read at once
 class Value(NamedTuple):
     """A state that is being assigned."""
 
-    cores: Cores
+    train: Train
     layout: Layout
 
 
-def values_at(cores: Cores, layout: Layout, points: Any, what: str) -> Tensor:
+def values_at(train: Train, layout: Layout, points: Any, what: str) -> Tensor:
     """The values at the caller's `points`."""
     columns = as_points(points, layout, what)
-    read = partial(_read, layout, columns, len(columns[0]) if columns else len(points))
-    return check_scale(read(train := Train(cores)), what, read, train)
+    count = len(columns[0]) if columns else len(points)
+    read = partial(_read, layout, columns, count)
+
+    def digits() -> list[Tensor]:
+        return [from_numpy(v).to(train.device) for v in site_values(columns, layout, count)]
+
+    return check_scale(read_points(train, read, digits), what, lambda t: read(t.plain()), train)
 
 
-def _read(layout: Layout, columns: Sequence[Array], count: int, train: Train) -> Tensor:
-    cores = train.plain()
+def _read(layout: Layout, columns: Sequence[Array], count: int, cores: Cores) -> Tensor:
     step = max(_CHUNK // max(core[..., 0, :].numel() for core in cores), 64)
     found = cores[0].new_empty(*cores[0].shape[:-3], count)
     for start in range(0, count, step):
@@ -62,9 +67,9 @@ def is_index_array(value: Any) -> bool:
     return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
 
 
-def _gather(cores: Cores, layout: Layout, keys: tuple[Any, ...]) -> Tensor:
+def _gather(train: Train, layout: Layout, keys: tuple[Any, ...]) -> Tensor:
     """NumPy's indexing by integer arrays. A batch may take a slice or an array of members."""
-    batch = cores[0].shape[:-3]
+    batch = train.batch
     whole = bool(batch) and isinstance(keys[0], slice)
     arrays = [_integer_array(key) for key in keys[whole:]]
     if len(keys) != len(batch) + len(layout.axes):
@@ -81,7 +86,7 @@ def _gather(cores: Cores, layout: Layout, keys: tuple[Any, ...]) -> Tensor:
     columns = [np.broadcast_to(array, shape).ravel() for array in arrays]
     chosen = columns.pop(0) if batch and not whole else None
     points = np.stack(columns, 1) if columns else np.zeros((math.prod(shape), 0), np.int64)
-    found = values_at(cores, layout, points, "indexing")
+    found = values_at(train, layout, points, "indexing")
     if chosen is not None:
         (numbers,) = as_points(chosen, Layout.serial(Axis("batch", batch[0])), "indexing")
         found = found.gather(0, from_numpy(numbers[None]).to(found.device))[0]
@@ -108,10 +113,10 @@ def _integer_array(key: Any) -> Array:
 
 
 def _parsed(
-    cores: Cores, layout: Layout, key: Any
+    train: Train, layout: Layout, key: Any
 ) -> tuple[Axis | None, Window | None, dict[str, Window]]:
     """The batch as an axis and its window, if there is one, and the windows of the other axes."""
-    batch = Axis("batch", len(cores[0])) if cores[0].ndim == 4 else None
+    batch = Axis("batch", *train.batch) if train.batch else None
     keys = expand_key(key, len(layout.axes) + bool(batch), "indexing")
     members = window(keys.pop(0), batch, "indexing") if batch else None
     return batch, members, {a.name: window(k, a, "indexing") for a, k in zip(layout.axes, keys)}
@@ -121,22 +126,25 @@ def _numbers(members: Window) -> list[int]:
     return [members.start + members.step * k for k in range(members.size)]
 
 
-def get(cores: Cores, layout: Layout, key: Any) -> Tensor | tuple[list[Tensor], Layout]:
-    """A tensor if `key` drops every axis or holds arrays, else the window's cores and layout."""
+def get(train: Train, layout: Layout, key: Any) -> Tensor | tuple[Train, Layout]:
+    """A tensor if `key` drops every axis or holds arrays, else the window's train and layout."""
     keys = key if isinstance(key, tuple) else (key,)
     if any(map(is_index_array, keys)):
-        return _gather(cores, layout, keys)
-    batch, members, windows = _parsed(cores, layout, key)
+        return _gather(train, layout, keys)
+    batch, members, windows = _parsed(train, layout, key)
     if batch and members:
         check_filled(members, batch, "indexing")
-        cores = [core[members.start if members.drop else _numbers(members)] for core in cores]
+        if members.drop:
+            train = select(train, members.start)
+        elif not members.whole(batch):
+            train = stack([select(train, k) for k in _numbers(members)])
     for axis in layout.axes:
         check_filled(windows[axis.name], axis, "indexing")
     if all(w.drop for w in windows.values()):
-        return values_at(cores, layout, [tuple(w.start for w in windows.values())], "indexing")[
+        return values_at(train, layout, [tuple(w.start for w in windows.values())], "indexing")[
             ..., 0
         ]
-    return read_windows(cores, layout, windows)
+    return read_windows(train, layout, windows)
 
 
 def sliced(result: Train, whole: Train, ndim: int, key: Any) -> Train:
@@ -147,7 +155,7 @@ def sliced(result: Train, whole: Train, ndim: int, key: Any) -> Train:
 
 def assigned(result: Train, old: Train, layout: Layout, key: Any, *values: Train) -> Train:
     """The result of an assignment with its errors. The old ones stay, if the large values go."""
-    _, members, windows = _parsed(old.plain(), layout, key)
+    _, members, windows = _parsed(old, layout, key)
     count = math.prod(w.size for w in windows.values())
     is_all = count == math.prod(layout.shape) and (not members or (members.size,) == old.batch)
     filled = math.log2(max(count, 1)) / 2
@@ -155,20 +163,20 @@ def assigned(result: Train, old: Train, layout: Layout, key: Any, *values: Train
     return carry_pieces(result, [(old.with_error() if is_all else old, 0.0), *repeats])
 
 
-def put(cores: Cores, layout: Layout, key: Any, value: Any) -> list[Tensor]:
-    """New cores with `value` at `key`, in the same precision, but complex if need be."""
-    _, members, windows = _parsed(cores, layout, key)
+def put(train: Train, layout: Layout, key: Any, value: Any) -> Train:
+    """A new train with `value` at `key`, in the same precision, but complex if need be."""
+    _, members, windows = _parsed(train, layout, key)
     given = value if isinstance(value, Value) else as_tensor(value, "assignment: the value")
     sizes = [w.size for w in windows.values() if not w.drop]
     if not all(sizes) or (members and not members.size):
-        return list(cores)
+        return train.with_error()
     if not members:
-        return _put(cores, layout, windows, given)
-    trains = [list(train) for train in zip(*cores)]
+        return _put(train, layout, windows, given)
+    trains = [select(train, k) for k in range(*train.batch)]
     for number, part in zip(_numbers(members), _shares(given, members, len(sizes))):
         trains[number] = _put(trains[number], layout, windows, part)
-    dtype = common_dtype(train[0].dtype for train in trains)
-    return stack_cores([[core.to(dtype) for core in train] for train in trains])
+    dtype = common_dtype(each.dtype for each in trains)
+    return stack([each.to(dtype) for each in trains])
 
 
 def _shares(value: Tensor | Value, members: Window, ndim: int) -> list[Any]:
@@ -176,32 +184,29 @@ def _shares(value: Tensor | Value, members: Window, ndim: int) -> list[Any]:
     parts: list[Any] = [value]
     if isinstance(value, Tensor) and value.ndim > ndim:
         parts = list(value)
-    elif isinstance(value, Value) and value.cores[0].ndim == 4:
-        parts = [Value(train, value.layout) for train in zip(*value.cores)]
+    elif isinstance(value, Value) and value.train.batch:
+        parts = [Value(select(value.train, k), value.layout) for k in range(*value.train.batch)]
     if len(parts) not in (1, members.size):
         raise LayoutError(f"assignment: cannot put {len(parts)} values in {members.size} members")
     return parts * (members.size // len(parts))
 
 
-def _put(
-    cores: Cores, layout: Layout, windows: dict[str, Window], value: Tensor | Value
-) -> list[Tensor]:
+def _put(train: Train, layout: Layout, windows: dict[str, Window], value: Tensor | Value) -> Train:
     what = "assignment"
-    sample = value if isinstance(value, Tensor) else value.cores[0]
-    if isinstance(value, Value) and sample.ndim == 4:
+    if isinstance(value, Value) and value.train.batch:
         raise LayoutError(f"{what}: the value is a batch, but the state is not")
-    if not sample.numel():
+    if isinstance(value, Tensor) and not value.numel():
         raise LayoutError(f"{what}: the value is empty, but the selection is not")
     axes = array_axes(value) if isinstance(value, Tensor) else value.layout.axes
     match_axes(axes, sliced_axes(named_axes(layout), windows), what)
     if isinstance(value, Tensor) and value.numel() == 1:
-        train, number = with_number(Train(cores), value.reshape(()), what)
-        return write_windows(train.cores, layout, windows, number)
-    like = (with_complex(cores[0].dtype, sample.is_complex()), cores[0].device)
-    source = (
-        to_device(value, *like)
-        if isinstance(value, Tensor)
-        else ([to_device(c, *like) for c in value.cores], value.layout)
-    )
-    cores = [to_device(core, *like) for core in cores]
-    return write_windows(cores, layout, windows, lambda small: broadcast_cores(source, small, what))
+        train, number = with_number(train, value.reshape(()), what)
+        return write_windows(train, layout, windows, number)
+    is_complex = (value if isinstance(value, Tensor) else value.train).dtype.is_complex
+    train = train.to(with_complex(train.dtype, is_complex))
+    convert = partial(to_device, dtype=train.dtype, device=train.device)
+    if isinstance(value, Tensor):
+        value = convert(value)
+    else:
+        value = Value(value.train.held_as(lambda cores: list(map(convert, cores))), value.layout)
+    return write_windows(train, layout, windows, lambda small: broadcast_to(value, small, what))

@@ -18,14 +18,11 @@ from ...axes.layout import (
 from ...backend.precision import full_precision
 from ...common.arguments import integer
 from ...common.errors import InputError, InputTypeError, LayoutError, LimitError
-from ...tt.dense import contract
 from ...tt.scaling import balance
-from ...tt.site_order import from_sites
-from ...tt.train import Train
 from ..base import S, StateBase, batch_shape, derive
 from ..wrapper import train_of
 from .align import rebase_layout, to_layout
-from .broadcast import from_array
+from .broadcast import through_array
 from .indexing import is_index_array
 
 _DENSE = 2**18  # up to this many points, digits that do not split are best regrouped in the array
@@ -192,12 +189,11 @@ def _regroup(state: S, target: Layout, same_bases: bool) -> S:
     layout = rename_axes(state.layout, hidden)
     blocks = list(_blocks(layout, target))
     if math.prod(layout.shape) <= _DENSE and not all(_splits_freely(*b) for b in blocks):
-        array = from_sites(contract(state.cores), layout)
-        return derive(
-            state,
-            Train(from_array(array.reshape(*batch_shape(state), *target.shape), target)),
-            target,
+        batch = batch_shape(state)
+        found = through_array(
+            train_of(state), layout, target, lambda a, _, new: a.reshape(*batch, *new.shape)
         )
+        return derive(state, found, target)
     state = derive(state, train_of(state), layout)
     for old, new in blocks:
         old = [old[0], *map(_unpadded, old[1:])]
@@ -232,5 +228,5 @@ def with_unit_axes(state: S, names: Sequence[str]) -> S:
     sites = [[digit for digit in site if digit.axis in names] for site in state.layout.sites]
     axes = [known.get(name) or Axis(name, 1) for name in names]
     layout = make_layout(axes, [*sites, *map(list, new)])
-    train = train_of(state).with_form(balance(state.cores))
+    train = train_of(state).held_as(balance)
     return derive(state, train.on_sites(site_dims(layout)), layout)

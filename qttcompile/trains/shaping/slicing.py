@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from torch import Tensor
 
+from ...autodiff.algebra import add, masked
+from ...autodiff.values import read_points
 from ...axes.axis import Axis
 from ...axes.layout import Layout, named_axes, site_dims
 from ...axes.placement import sort_digits
@@ -17,14 +19,13 @@ from ...common.errors import LimitError
 from ...common.settings import settings
 from ...factorizer.factorizer import in_range
 from ...factorizer.predicate import Predicate, all_of, any_of, index
-from ...ir.masks import apply_mask, indicator, indicator_structure
+from ...ir.masks import indicator, indicator_structure
 from ...ir.relation import old_and_new, on_axis, plain
 from ...ir.route import moves
 from ...ir.steps.base import Lowered, Step, adjoint, run_exactly
 from ...ir.steps.oversized import overflow
 from ...tt.algebra import direct_sum
 from ...tt.compress.exact import compress_exact
-from ...tt.cores import Cores
 from ...tt.dense import exact_cores
 from ...tt.measure import entries
 from ...tt.site_order import to_sites
@@ -86,38 +87,38 @@ def _workable(layout: Layout, windows: Windows, trouble: Callable[[Layout, int],
     return ordered
 
 
-def _follow(steps: Sequence[Step], cores: Cores, target: Layout) -> list[Tensor]:
-    return list(run_exactly(steps, Train(cores), site_dims(target)).cores)
+def _follow(steps: Sequence[Step], train: Train, target: Layout) -> Train:
+    return run_exactly(steps, train, site_dims(target)).with_error()
 
 
-def read_windows(cores: Cores, layout: Layout, windows: Windows) -> tuple[list[Tensor], Layout]:
+def read_windows(train: Train, layout: Layout, windows: Windows) -> tuple[Train, Layout]:
     """The state on `windows`, which name every axis."""
     steps = math.prod(step_residue(named_axes(layout)[name], w.step) for name, w in windows.items())
-    awkward = steps > 1 and steps * max(8, *[core.shape[-1] for core in cores]) > _LARGE_RANK
+    awkward = steps > 1 and steps * max(8, train.rank) > _LARGE_RANK
     if awkward and math.prod(w.size for w in windows.values()) <= _FEW_POINTS:
-        return _read_pointwise(cores, layout, windows)
+        return _read_pointwise(train, layout, windows)
     build = functools.cache(lambda where, limit: slicing(where, windows, limit))
     used = _workable(layout, windows, lambda where, limit: overflow(build(where, limit)[0], limit))
     path, result = build(used, settings.rank_limit)
-    return _follow(moves(layout, used) + path, cores, result), result
+    return _follow(moves(layout, used) + path, train, result), result
 
 
-def _read_pointwise(cores: Cores, layout: Layout, windows: Windows) -> tuple[list[Tensor], Layout]:
+def _read_pointwise(train: Train, layout: Layout, windows: Windows) -> tuple[Train, Layout]:
     """Few points far apart are cheaper to read one by one."""
     result = Layout.interleaved(*sliced_axes(named_axes(layout), windows))
     lines = [w.start + w.step * np.arange(w.size).astype(object) for w in windows.values()]
     columns = [grid.ravel() for grid in np.meshgrid(*lines, indexing="ij")]
-    values = site_values(columns, layout, len(columns[0]))
-    dense = entries(cores, [from_numpy(value).to(cores[0].device) for value in values])
+    values = [from_numpy(v).to(train.device) for v in site_values(columns, layout, len(columns[0]))]
+    dense = read_points(train, lambda cores: entries(cores, values), lambda: values)
     vector = to_sites(dense.unflatten(-1, result.shape), result)
-    return compress_exact(exact_cores(vector, site_dims(result))), result
+    return Train(compress_exact(exact_cores(vector, site_dims(result)))), result
 
 
 def write_windows(
-    cores: Cores, layout: Layout, windows: Windows, value: Tensor | Callable[[Layout], Cores]
-) -> list[Tensor]:
-    """The state with `windows` set to a number, or to the cores that `value` gives for a layout."""
-    like, where = cores[0], inside(windows)
+    train: Train, layout: Layout, windows: Windows, value: Tensor | Callable[[Layout], Train]
+) -> Train:
+    """The state with `windows` set to a number, or to the train that `value` gives for a layout."""
+    where = inside(windows)
     outside = ~where & in_range(layout.axes)
 
     def trouble(used: Layout, limit: int) -> str:
@@ -126,12 +127,14 @@ def write_windows(
 
     used = _workable(layout, windows, trouble)
     if isinstance(value, Tensor):
-        mask = [to_device(core, like.dtype, like.device) for core in indicator(where, used, False)]
-        new = [mask[0] * value, *mask[1:]]
+        mask = [
+            to_device(core, train.dtype, train.device) for core in indicator(where, used, False)
+        ]
+        new = Train([mask[0] * value, *mask[1:]])
     else:
         path, small = slicing(used, windows, settings.rank_limit)
         new = _follow(adjoint(path), value(small), used)
-    old = apply_mask(indicator(outside, used, False), _follow(moves(layout, used), cores, used))
+    old = masked(_follow(moves(layout, used), train, used), indicator(outside, used, False))
     # Without elimination the mask's zeros stay exact, so assigning here again adds no rank.
-    both = compress_exact(direct_sum([Train(old), Train(new)]).cores, math.inf)
+    both = add([old, new], lambda parts: Train(compress_exact(direct_sum(parts).cores, math.inf)))
     return _follow(moves(used, layout), both, layout)

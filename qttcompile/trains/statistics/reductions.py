@@ -6,6 +6,9 @@ from typing import Any, Self, overload
 
 from torch import Tensor
 
+from ...autodiff import algebra
+from ...autodiff.tape import linear
+from ...autodiff.values import to_vector
 from ...axes.layout import Layout, axis_sizes, digit_bases, named_axes, restrict, site_dims
 from ...backend.precision import full_precision
 from ...ir.masks import zero_padding
@@ -18,6 +21,7 @@ from ...tt.scaling import balance, gauge
 from ...tt.train import Train
 from ..base import S, StateBase, batch_shape, find_axes, new_like
 from ..shaping.align import mask_axes
+from ..shaping.broadcast import repeat_axes
 from ..wrapper import train_of
 
 
@@ -80,23 +84,23 @@ def _reduce(state: S, axis: Any, what: str) -> S | Tensor:
     if axis is None and what == "sum":
         check_read(train, what)
         train = zero_padding(train, layout)
-        return measure.check_scale(measure.total(train), what, measure.total, train)
+        return measure.check_scale(algebra.total(train), what, measure.total, train)
     chosen = list(named_axes(layout)) if axis is None else find_axes(state, axis, what)
     names = [name for name in chosen if name]
     count = math.prod(axis_sizes(layout)[name] for name in names)
     count *= batch_shape(state)[0] if None in chosen else 1
     train, layout = sum_axes(train, layout, names, count if what == "mean" else 1)
     if None in chosen:
-        train = direct_sum([Train(member) for member in zip(*train.cores)])
+        train = algebra.add([algebra.select(train, k) for k in range(*train.batch)])
     if layout.axes:
         log_count = math.log2(count) if what == "sum" else 0.0
         return new_like(state, carry_part(train, train_of(state), "sum", log_count), layout)
     check_read(train_of(state), what)
-    whole = zero_padding(train_of(state), state.layout)
+    whole = zero_padding(train_of(state).detached(), state.layout)
     if None in chosen:
         whole = direct_sum([Train(member) for member in zip(*whole.plain())])
     exponent = -count.bit_length() if what == "mean" else 0
-    value = train.cores[0][..., 0, 0, 0]
+    value = to_vector(train)[..., 0]
     return measure.check_scale(value, what, measure.total, whole, exponent=exponent)
 
 
@@ -104,17 +108,24 @@ def sum_axes(
     train: Train, layout: Layout, names: Collection[str], divisor: int = 1
 ) -> tuple[Train, Layout]:
     """The sum over the axes `names`, divided by a number of any size, and its layout."""
-    unit = gauge(Train(mask_axes(train.plain(), layout, names)))
-    cores, bases = [], digit_bases(layout)
-    for core, site in zip(unit.cores, layout.sites):
-        for k in reversed([k for k, digit in enumerate(site) if digit.axis in names]):
-            split = (math.prod(bases[digit] for digit in site[:k]), bases[site[k]], -1)
-            core = core.unflatten(-2, split).sum(-3).flatten(-3, -2)
-        cores.append(core)
-    bits = divisor.bit_length() - 1
-    cores[0] = cores[0] / (divisor / 2**bits)
-    rest = restrict(layout, named_axes(layout).keys() - set(names))
-    return Train(absorb_sites(Train(cores), rest, unit.exponent - bits)), rest
+    rest, bits = restrict(layout, named_axes(layout).keys() - set(names)), divisor.bit_length() - 1
+
+    def forward(given: Train) -> Train:
+        unit = gauge(Train(mask_axes(given.plain(), layout, names)))
+        cores, bases = [], digit_bases(layout)
+        for core, site in zip(unit.cores, layout.sites):
+            for k in reversed([k for k, digit in enumerate(site) if digit.axis in names]):
+                split = (math.prod(bases[digit] for digit in site[:k]), bases[site[k]], -1)
+                core = core.unflatten(-2, split).sum(-3).flatten(-3, -2)
+            cores.append(core)
+        cores[0] = cores[0] / (divisor / 2**bits)
+        return Train(absorb_sites(Train(cores), rest, unit.exponent - bits))
+
+    def adjoint(given: Train) -> Train:
+        first, *others = mask_axes(repeat_axes(given, rest, layout).plain(), layout, names)
+        return Train(balance([first / (divisor / 2**bits), *others], -bits))
+
+    return linear(forward, adjoint, train), rest
 
 
 def absorb_sites(train: Train, layout: Layout, exponent: Tensor | int = 0) -> list[Tensor]:

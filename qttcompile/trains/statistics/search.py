@@ -31,7 +31,7 @@ from ...tt.site_order import from_sites
 from ...tt.train import Train
 from ..base import StateBase, batch_shape, check_values, members
 from ..shaping.indexing import values_at
-from ..wrapper import known_error, train_of
+from ..wrapper import known_error, train_of, values_of
 
 Index = tuple[int, ...]
 _SMALL, _READABLE = 2**16, 2**24  # points: always read whole; read whole if the search stays open
@@ -148,7 +148,7 @@ class Search(StateBase):
             raise InputError(f"sample: power must be 1 or 2, got {power}. Raise the state to it.")
         if power == 1 and self.dtype.is_complex:
             raise InputError("sample: the weights are complex. Pass power=2, or use state.real.")
-        size = 24 * count * len(self.cores)
+        size = 24 * count * len(self._train)
         check_limit("memory_limit", size, "sample needs {} bytes", "Draw fewer points at a time")
         source = _as_generator(generator)
         with one_host_thread:
@@ -164,7 +164,7 @@ class Search(StateBase):
 def _extreme_values(state: StateBase, axis: Any, sign: int, what: str) -> Tensor:
     points = _extreme_points(state, axis, sign, what)
     pairs = zip(members(state), points)
-    found = torch.cat([values_at(one.cores, state.layout, [at], what) for one, at in pairs])
+    found = torch.cat([values_at(train_of(one), state.layout, [at], what) for one, at in pairs])
     return found if batch_shape(state) else found[0]
 
 
@@ -186,7 +186,7 @@ def _in_range(cores: Cores) -> list[Array]:
 
 
 def _extreme_point(state: StateBase, sign: int, what: str) -> Index:
-    layout, cores = state.layout, _in_range(state.cores)
+    layout, cores = state.layout, _in_range(values_of(state))
     if (size := math.prod(layout.shape)) <= min(_SMALL, settings.dense_limit):
         return _dense_peak(cores, layout, sign)
     tie, readable = default_tol(state.dtype), min(_READABLE, settings.dense_limit)
@@ -199,7 +199,7 @@ def _extreme_point(state: StateBase, sign: int, what: str) -> Index:
         # Bounds close fastest when the coarse digits of all axes come first.
         moved = _reorder(cores, layout, target, tie / 100)
         other, gap = _search(*((moved, target) if moved else (cores, layout)), sign, _WIDTH, tie)
-        values = values_at(list(map(from_numpy, cores)), layout, [point, other], what)
+        values = values_at(Train(list(map(from_numpy, cores))), layout, [point, other], what)
         point = other if sign * values[1] > sign * values[0] else point
     if gap > tie:
         warn_accuracy(
@@ -242,7 +242,7 @@ def _as_generator(generator: Any) -> np.random.Generator:
 
 
 def _draw(state: StateBase, count: int, power: int, generator: np.random.Generator) -> Array:
-    cores = _in_range(zero_padding(train_of(state), state.layout).plain())
+    cores = _in_range(zero_padding(train_of(state).detached(), state.layout).plain())
     if not all(core.any() for core in cores):
         raise InputError("sample: the state is zero, so no point has any weight")
     digits, negative = draw(cores, power, count, generator)

@@ -1,6 +1,7 @@
 """An operator that will not change, so that each engine can keep its own forms of it."""
 
 from collections.abc import Callable, Hashable, Iterable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -25,6 +26,12 @@ class FixedOperator(list[Tensor | None]):
             if has_values(found):
                 self._derived[key] = found
         return found
+
+    @cached_property
+    def adjoint(self) -> "FixedOperator":
+        """The conjugate transpose."""
+        cores = [c if c is None else c.transpose(1, 2).conj().resolve_conj() for c in self]
+        return FixedOperator(c if c is None else c.contiguous() for c in cores)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FixedOperator, (list(self),)

@@ -1,4 +1,7 @@
-"""The truncated operations: an operator times a state, rounding, and a product of two states."""
+"""The truncated operations: an operator times a state, rounding, and a product of two states.
+
+`autodiff/products.py` has the same with their rules for gradients.
+"""
 
 from functools import partial
 
@@ -8,8 +11,8 @@ from ...backend.arrays import is_tracked
 from ..algebra import exact_apply, exact_local_apply, hadamard, trim_ranks
 from ..budget import Truncation
 from ..cores import OperatorCores, product_ranks
-from ..gradient import with_gradient
 from ..scaling import gauge
+from ..tangent_space import truncate_in_torch
 from ..train import Train
 from .compiled import compiled_multiply
 from .engines import truncated_apply, truncated_round
@@ -38,19 +41,19 @@ def apply_operator(
         return Train(trim_ranks(exact_apply(operator, train.plain()))).shifted(exponent)
     if tracked:
         truncate = partial(truncated_apply, entry_error=entry_error)
-        return with_gradient(truncate, operator, train, goal).shifted(exponent)
+        return truncate_in_torch(truncate, operator, train, goal).shifted(exponent)
     if isinstance(exponent, Tensor):
         return truncated_apply(operator, train, goal, entry_error).shifted(exponent)
     return truncated_apply(operator, train, goal, entry_error, exponent)
 
 
 def round_train(train: Train, goal: Truncation) -> Train:
-    """A state at the least ranks that meet `goal`, and that keep its gradient."""
+    """A state at the least ranks that meet `goal`."""
     if not goal.tol and goal.allows(train.ranks):
         return train.with_error()
     if train.tracked:
         identity = [None] * len(train)
-        return with_gradient(lambda _, t, g: truncated_round(t, g), identity, train, goal)
+        return truncate_in_torch(lambda _, t, g: truncated_round(t, g), identity, train, goal)
     return truncated_round(train, goal)
 
 

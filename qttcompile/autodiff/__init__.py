@@ -1,0 +1,1 @@
+"""Gradients: cotangents that pass backwards through autograd's graph as whole trains."""

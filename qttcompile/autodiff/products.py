@@ -1,0 +1,122 @@
+"""The operations that truncate, with their rules for gradients."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..backend.arrays import is_tracked
+from ..tt import operators, permute
+from ..tt.algebra import hadamard
+from ..tt.apply import product
+from ..tt.apply.fixed import FixedOperator
+from ..tt.budget import Truncation
+from ..tt.cores import OperatorCores
+from ..tt.environments import core_gradients
+from ..tt.permutation import Permutation
+from ..tt.train import Train
+from .algebra import conj
+from .nodes import Edge
+from .tangents import moved_cores
+from .tape import flatten, is_recording, lift, record, truncated
+
+
+def round_train(train: Train, goal: Truncation) -> Train:
+    """A state at the least ranks that meet `goal`."""
+    if not goal.tol and goal.allows(train.ranks):
+        return train.with_error()
+    return truncated(product.round_train, product.round_train, train, goal)
+
+
+def reorder(train: Train, move: Permutation, goal: Truncation) -> Train:
+    """The state with its legs moved."""
+
+    def forward(given: Train, own: Truncation) -> Train:
+        return permute.permute(given, move, own)
+
+    def adjoint(given: Train, own: Truncation) -> Train:
+        return permute.permute(given, move.reversed(), own)
+
+    # Even an exact exchange of sites must decompose the cores.
+    if is_recording(train, also=train.tracked and move.plan()[2] > 0):
+        train = lift(train)
+    return truncated(forward, adjoint, train, goal)
+
+
+def multiply(
+    first: Train,
+    second: Train,
+    goal: Truncation,
+    compute: Callable[[Train, Train, Truncation], Train] = product.multiply_trains,
+) -> Train:
+    """`compute(first, second, goal)`, which is the elementwise product."""
+    if not is_recording(first, second, also=not goal.exact and (first.tracked or second.tracked)):
+        return compute(first, second, goal)
+    first, second = lift(first), lift(second)
+
+    def edge(own: Train, other: Train) -> Edge:
+        def times(given: Train, within: Truncation, factor: Train = other) -> Train:
+            return multiply(given, factor.to(given.dtype), within)
+
+        return Edge(own, lambda given, within: times(given, within, conj(other)), times)
+
+    value = compute(first.detached(), second.detached(), goal)
+    return record(value, goal, edge(first, second), edge(second, first))
+
+
+def exact_multiply(first: Train, second: Train) -> Train:
+    """The elementwise product, at the product of the ranks."""
+    return multiply(first, second, Truncation(0), lambda a, b, _: Train(hadamard(a.cores, b.cores)))
+
+
+def apply_operator(
+    operator: OperatorCores,
+    train: Train,
+    goal: Truncation,
+    entry_error: float = 0.0,
+    exponent: Tensor | int = 0,
+    moved: Callable[[], OperatorCores] | None = None,
+) -> Train:
+    """`2**exponent * operator @ train` within `goal`, differentiable in both.
+
+    `moved` gives the operator's change along the parameters' `direction`s, if the caller knows it.
+    """
+    trained = not isinstance(operator, FixedOperator) and is_tracked(operator)
+    if not is_recording(train, also=not goal.exact and (trained or train.tracked)):
+        return product.apply_operator(operator, train, goal, entry_error, exponent)
+    values = [core if core is None else core.detach() for core in operator] if trained else operator
+    train, dims = lift(train), train.dims
+
+    def forward(cores: OperatorCores, given: Train, within: Truncation) -> Train:
+        return product.apply_operator(cores, given, within, entry_error, exponent)
+
+    def pull(given: Train, within: Truncation) -> Train:
+        adjoint = _adjoint(operator if torch.is_grad_enabled() else values)
+        return apply_operator(adjoint, given, within, entry_error, exponent)
+
+    def pull_cores(given: Train, within: Truncation) -> Tensor:
+        found = core_gradients(given, operator, train, sites, exponent)
+        return flatten([core.sum(0) if core.ndim > 4 else core for core in found])
+
+    def push_cores(_: Tensor, within: Truncation) -> Train:
+        return forward(moved() if moved else _moved(operator, dims), train, within)
+
+    edges = [Edge(train, pull, partial(forward, values))]
+    if trained:
+        sites = [k for k, core in enumerate(operator) if core is not None and core.requires_grad]
+        edges.append(Edge(flatten([operator[k] for k in sites]), pull_cores, push_cores))
+    return record(forward(values, train.detached(), goal), goal, *edges)
+
+
+def _adjoint(operator: OperatorCores) -> OperatorCores:
+    if isinstance(operator, FixedOperator):
+        return operator.adjoint
+    return [core if core is None else core.transpose(1, 2).conj() for core in operator]
+
+
+def _moved(operator: OperatorCores, dims: Sequence[int]) -> OperatorCores:
+    like = next(core for core in operator if core is not None)
+    eye = partial(torch.eye, dtype=like.dtype, device=like.device)
+    cores = [eye(d)[None, :, :, None] if c is None else c for c, d in zip(operator, dims)]
+    return operators.as_operator(moved_cores(cores, 2), cores)

@@ -1,0 +1,301 @@
+"""Trains in autograd's graph.
+
+An operation runs on plain values, on any engine, and `record` then adds one node for it. A recorded
+train has a token, a number that stands for it in the graph and whose gradient is a `Cotangent`.
+"""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..backend import native
+from ..backend.arrays import to_device
+from ..backend.precision import full_precision
+from ..backend.transforms import is_readable, is_transforming, outside_transforms
+from ..tt.budget import Truncation, default_tol
+from ..tt.cores import Cores, fit_sites
+from ..tt.environments import core_gradients
+from ..tt.error import EXACT, Error
+from ..tt.train import Train
+from ..tt.uncertainty import Term as SumTerm
+from ..tt.uncertainty import Uncertainty
+from .cotangents import Cotangent, Term, add_terms, group_terms, is_fitted
+from .first_order import first_order
+from .nodes import Edge, Node, Rule, backward_goal
+from .tangents import Frame, moved_cores
+
+V = TypeVar("V", Train, Tensor)
+_keeps_graph = getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: True)
+_lifted: weakref.WeakValueDictionary[Any, Link] = weakref.WeakValueDictionary()
+
+
+@dataclass(eq=False)
+class Link:
+    """A node's place in the graph. The node must not hold it, or neither would ever be freed."""
+
+    node: Node
+    token: Tensor
+    cores: Cores | None = None  # once something has read them
+
+
+@dataclass(slots=True, eq=False)
+class Recorded(Train):
+    """A train whose `form` holds values alone, and whose gradient goes through its link.
+
+    An operation that has no rule is still right: it gets cores that pass gradients on.
+    """
+
+    link: Link = field(kw_only=True)
+
+    @property
+    def tracked(self) -> bool:
+        return torch.is_grad_enabled()
+
+    is_recorded = tracked
+
+    @property
+    def token(self) -> Tensor:
+        return self.link.token
+
+    def detached(self) -> Train:
+        return Train.with_form(self, self.form)
+
+    @property
+    def cores(self) -> Cores:
+        return self.plain()
+
+    def plain(self) -> Cores:
+        if not self.tracked:
+            return Train.plain(self)
+        link = self.link
+        link.cores = link.cores or _cores_with_gradient(link)
+        return [to_device(c, self.dtype, self.device) for c in fit_sites(link.cores, self.dims)]
+
+    def compiled_members(self, dtype: torch.dtype) -> list[native.sweeps.Train] | None:
+        return None if self.tracked else Train.compiled_members(self, dtype)
+
+    def with_error(self, error: Error = EXACT, inherited: Error = EXACT) -> Train:
+        return Recorded(self.form, error, inherited, self.log_norm, link=self.link)
+
+    def with_uncertainty(self, known: Uncertainty, terms: tuple[SumTerm, ...] = ()) -> Train:
+        return Recorded(self.form, EXACT, EXACT, self.log_norm, known, terms, link=self.link)
+
+    def held_as(self, change: Callable[[Cores], Cores]) -> Train:
+        return self._same(self.detached().held_as(change))
+
+    def to(self, dtype: torch.dtype) -> Train:
+        return self if dtype == self.dtype else self._same(self.detached().to(dtype))
+
+    def shifted(self, exponent: Tensor | int) -> Train:
+        return (self.with_form(self.plain()) if self.tracked else self.detached()).shifted(exponent)
+
+    def _same(self, value: Train) -> Train:
+        return _linked(value, self.link) if self.tracked else value
+
+
+def _linked(value: Train, link: Link) -> Recorded:
+    known = value.log_norm, value.uncertainty, value.terms
+    return Recorded(value.form, value.error, value.inherited, *known, link=link)
+
+
+def is_recording(*trains: Train, also: bool = False) -> bool:
+    """Whether an operation on `trains` is to be recorded: if one of them is, or `also` holds.
+
+    Otherwise torch follows the cores itself. That suits exact operations on a user's own cores,
+    and it is all that its transforms and traces can do.
+    """
+    wanted = also or any([train.is_recorded for train in trains])
+    return wanted and not is_transforming() and trains[0].has_values
+
+
+def record(value: V, goal: Truncation | None, *edges: Edge) -> V:
+    """`value`, as the result of an operation that has `goal`, or an exact one, and these inputs."""
+    lifted = [e._replace(input=lift(e.input)) if type(e.input) is Train else e for e in edges]
+    used = [edge for edge in lifted if _handle(edge.input) is not None]
+    if not used:
+        return value
+    parents = [e.input.link.node if isinstance(e.input, Recorded) else None for e in used]
+    train = value if isinstance(value, Train) else None
+    if goal and not goal.exact and train:
+        own = backward_goal(goal, train)
+    else:
+        own = _finest([p.goal for p in parents if p] or [Truncation(default_tol(value.dtype))])
+    node = Node(train and train.with_error(train.error), own, used, parents)
+    found = _Operation.apply(node, [value], *[_handle(edge.input) for edge in used])  # type: ignore[no-untyped-call]
+    return _linked(value, Link(node, found)) if isinstance(value, Train) else found
+
+
+def _handle(value: Train | Tensor) -> Tensor | None:
+    if isinstance(value, Tensor):
+        return value if value.requires_grad else None
+    return value.token
+
+
+def _finest(goals: Sequence[Truncation]) -> Truncation:
+    """It keeps a cap on the ranks if any has one, since a lifted train's goal never does."""
+    caps = [goal.max_rank for goal in goals if goal.max_rank]
+    return Truncation(min([goal.tol for goal in goals]), max(caps, default=None))
+
+
+def lift(train: Train) -> Train:
+    """A recorded train for one whose cores need gradients. Its uses share one node."""
+    if isinstance(train, Recorded) or not is_recording(train, also=train.tracked):
+        return train
+    cores = train.plain()
+    key = tuple([(id(c), c.requires_grad and c._version) for c in cores])
+    link = _lifted.get(key)
+    if link is None or not _is_current(link, cores):
+        link = _lifted[key] = _lift_cores(cores)
+    assert link.node.value is not None
+    return _linked(train.with_form(link.node.value.form), link)
+
+
+def _is_current(link: Link, cores: Cores) -> bool:
+    """Writing to a parameter's `.data` leaves no trace but in its values."""
+    assert link.node.value is not None
+    pairs = [pair for pair in zip(cores, link.node.value.plain()) if pair[0].is_leaf]
+    return all(is_readable(a) and a.dtype == b.dtype and torch.equal(a, b) for a, b in pairs)
+
+
+def _lift_cores(cores: Cores) -> Link:
+    """Only here does a cotangent meet the cores that torch differentiates."""
+    moving = [k for k, core in enumerate(cores) if core.requires_grad]
+    flat, copies = flatten([cores[k] for k in moving]), [core.detach().clone() for core in cores]
+
+    def pull(given: Train, goal: Truncation) -> Tensor:
+        operator = [core.unsqueeze(-2) for core in (cores if torch.is_grad_enabled() else copies)]
+        nothing = Train([copies[0].new_ones(1, 1, 1)] * len(cores))
+        return flatten(core_gradients(given, operator, nothing, moving))
+
+    found = record(Train(copies), None, Edge(flat, pull, lambda *_: Train(moved_cores(cores))))
+    assert isinstance(found, Recorded)
+    found.link.node.reusable = True
+    return found.link
+
+
+def flatten(tensors: Sequence[Tensor]) -> Tensor:
+    """One vector of all their entries, to be the input of one edge."""
+    return torch.cat([tensor.reshape(-1) for tensor in tensors])
+
+
+def _split(flat: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    return [part.view(t.shape) for part, t in zip(flat.split([t.numel() for t in like]), like)]  # type: ignore[no-untyped-call]
+
+
+@full_precision
+def _cores_with_gradient(link: Link) -> Cores:
+    assert link.node.value is not None
+    with outside_transforms():
+        frame = Frame(link.node)
+        train = _linked(link.node.value, Link(link.node, link.token))
+        edge = Edge(train, lambda given, _: frame.cotangent(_split(given, frame.blocks)))
+        where, cure = "through a truncated state's cores", "Pass tol=0, or use the state's methods"
+        flat = first_order(record(flatten(frame.blocks), None, edge), where, cure)
+        return frame.cores(_split(flat, frame.blocks))
+
+
+def projected(train: Train, read: Callable[[Cores], Tensor], given: Tensor) -> Train:
+    """The cotangent of `train` for that of `read(cores)`, in just the directions that it can move.
+
+    Its ranks are a few times the train's, however rough `given` is.
+    """
+    assert isinstance(train, Recorded)
+    frame = Frame(train.link.node)
+    with torch.enable_grad():
+        blocks = [block.detach().requires_grad_() for block in frame.blocks]
+        cores = fit_sites(frame.cores(blocks), train.dims)
+        values = read([to_device(core, train.dtype, train.device) for core in cores])
+    return frame.cotangent(torch.autograd.grad(values, blocks, given))
+
+
+class _Operation(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, node: Node, values: list[Any], *handles: Tensor) -> Tensor:
+        ctx.node = node
+        ctx.set_materialize_grads(False)
+        if isinstance(value := values[0], Tensor):
+            return value.clone() if value._is_view() else value
+        return torch.zeros((), dtype=torch.float64, device="cpu")
+
+    @staticmethod
+    def backward(ctx: Any, given: Tensor | None) -> tuple[Tensor | None, ...]:
+        node: Node = ctx.node
+        if not node.edges:
+            raise RuntimeError(
+                "Trying to backward through the graph a second time, but its states have been "
+                "freed. Pass retain_graph=True to the first pass, or compute the state again."
+            )
+        found = [None] * len(node.edges) if given is None else _pull_back(node, given)
+        if not (node.reusable or _keeps_graph()):
+            node.edges, node.parents, node.tangent = (), (), None
+        return None, None, *found
+
+
+@full_precision
+def _pull_back(node: Node, given: Tensor) -> list[Any]:
+    """The gradient for each edge."""
+    parts: list[tuple[Any, object]] = [(given, object())]
+    if node.value is not None:
+        assert isinstance(given, Cotangent)
+        parts = [(_sum(node, own), own[0].origin) for own in group_terms(given.terms, node.value)]
+    found: list[Any] = []
+    for source, pull, _, member in node.edges:
+        pulled = [(pull(part, node.goal), origin) for part, origin in parts]
+        if isinstance(source, Tensor):
+            total = sum([gradient for gradient, _ in pulled[1:]], pulled[0][0])
+            total = total if source.is_complex() else total.real
+            found.append(to_device(total.sum_to_size(source.shape), source.dtype, source.device))
+        else:
+            terms = [Term(node.check(train), node.goal, origin, member) for train, origin in pulled]
+            found.append(Cotangent(terms))
+    return found
+
+
+def _sum(node: Node, terms: Sequence[Term]) -> Train:
+    """The terms as one cotangent of the node's train. It is recorded for second derivatives."""
+    assert node.value is not None
+    first, *others = terms
+    if not others and first.member is None and is_fitted(first.train, node.value):
+        return first.train
+    total = node.check(add_terms(terms, node.value, _finest([term.goal for term in terms])))
+    if not torch.is_grad_enabled():
+        return total
+    return record(total, None, *[_term_edge(term, node.value) for term in terms])
+
+
+def _term_edge(term: Term, like: Train) -> Edge:
+    def pull(given: Train, goal: Truncation) -> Train:
+        return given if term.member is None else Train([c[term.member] for c in given.plain()])
+
+    return Edge(term.train, pull, lambda t, goal: add_terms([term._replace(train=t)], like, goal))
+
+
+def unchanged(train: Train, goal: Truncation) -> Train:
+    """The rule of the identity."""
+    return train
+
+
+def truncated(forward: Rule, adjoint: Rule, train: Train, goal: Truncation) -> Train:
+    """`forward(train, goal)`, for a linear map that may truncate."""
+    if not is_recording(train, also=not goal.exact and train.tracked):
+        found: Train = forward(train, goal)
+        return found
+    train = lift(train)
+    edge = Edge(train, lambda given, own: truncated(adjoint, forward, given, own), forward)
+    return record(forward(train.detached(), goal), goal, edge)  # type: ignore[no-any-return]
+
+
+def linear(
+    forward: Callable[[Train], Train], adjoint: Callable[[Train], Train], train: Train
+) -> Train:
+    """`forward(train)`, for an exact linear map that torch can follow on the cores too."""
+    if not is_recording(train):
+        return forward(train)
+    edge = Edge(train, lambda given, _: linear(adjoint, forward, given), lambda t, _: forward(t))
+    return record(forward(train.detached()), None, edge)
