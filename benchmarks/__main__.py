@@ -11,6 +11,7 @@ ROOT = Path(__file__).parent.parent
 SECTIONS = [
     *("jobs", "versions", "solvers", "operators", "algebra", "batch", "circuit", "arrays", "dense"),
     *("build", "ranks", "scaling", "busy", "schedule", "calibration", "cross", "engines"),
+    "gradients",
 ]
 
 

@@ -116,6 +116,8 @@ TRANSFORMS = {
     *("_C", "_functorch", "_DisableFuncTorch"),
     *("_are_functorch_transforms_active", "_current_level"),
 }
+GRAPH = {"_C", "_autograd", "_base", "_version"}
+GRAPH |= {"_disabled_torch_function_impl", "_make_wrapper_subclass"}
 NODES = {"_C", "_autograd", "_get_sequence_nr", "_sequence_nr", "_dynamo"}
 
 
@@ -135,6 +137,7 @@ def private_uses(source):
 def test_no_module_uses_anothers_private_names():
     assert private_uses("from a import _b\nc._d, c._hook_, self._e, c._e") == {"_b", "_d"}
     found = {path.name: private_uses(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
-    # torch has no public way to see into its transforms, or to tell which nodes a call recorded.
+    # torch has no public way to see into its transforms, or to look closely at its graph.
     assert found.pop("transforms.py") == TRANSFORMS and found.pop("precision.py") == NODES
+    assert found.pop("autograd.py") == GRAPH
     assert {name: uses for name, uses in found.items() if uses} == {}

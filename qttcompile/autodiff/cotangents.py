@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from ..backend.arrays import is_single, to_device
+from ..backend.autograd import Placeholder
 from ..tt.algebra import direct_sum, real_part, stack_cores
 from ..tt.apply.product import round_train
 from ..tt.budget import Truncation
@@ -32,17 +32,11 @@ class Term(NamedTuple):
     member: int | None = None  # if it is zero on all of a batch but this member
 
 
-class Cotangent(Tensor):
+class Cotangent(Placeholder):
     """A tensor with no data, for which autograd's sums collect terms."""
 
-    terms: list[Term]
-    __torch_function__ = torch._C._disabled_torch_function_impl
-
-    @staticmethod
-    def __new__(cls: Any, terms: list[Term]) -> Cotangent:
-        self: Cotangent = Tensor._make_wrapper_subclass(cls, (), dtype=torch.float64, device="cpu")
+    def __init__(self, terms: list[Term]) -> None:
         self.terms = terms
-        return self
 
     @classmethod
     def __torch_dispatch__(cls, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

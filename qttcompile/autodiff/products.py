@@ -116,7 +116,5 @@ def _adjoint(operator: OperatorCores) -> OperatorCores:
 
 
 def _moved(operator: OperatorCores, dims: Sequence[int]) -> OperatorCores:
-    like = next(core for core in operator if core is not None)
-    eye = partial(torch.eye, dtype=like.dtype, device=like.device)
-    cores = [eye(d)[None, :, :, None] if c is None else c for c, d in zip(operator, dims)]
+    cores = operators.fill_idle(operator, dims)
     return operators.as_operator(moved_cores(cores, 2), cores)

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..backend import native
 from ..backend.arrays import to_device
+from ..backend.autograd import keeps_graph, version
 from ..backend.precision import full_precision
 from ..backend.transforms import is_readable, is_transforming, outside_transforms
 from ..tt.budget import Truncation, default_tol
@@ -31,7 +32,6 @@ from .nodes import Edge, Node, Rule, backward_goal
 from .tangents import Frame, moved_cores
 
 V = TypeVar("V", Train, Tensor)
-_keeps_graph = getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: True)
 _lifted: weakref.WeakValueDictionary[Any, Link] = weakref.WeakValueDictionary()
 
 
@@ -110,7 +110,7 @@ def is_recording(*trains: Train, also: bool = False) -> bool:
     Otherwise torch follows the cores itself. That suits exact operations on a user's own cores,
     and it is all that its transforms and traces can do.
     """
-    wanted = also or any([train.is_recorded for train in trains])
+    wanted = also or any(train.is_recorded for train in trains)
     return wanted and not is_transforming() and trains[0].has_values
 
 
@@ -148,7 +148,7 @@ def lift(train: Train) -> Train:
     if isinstance(train, Recorded) or not is_recording(train, also=train.tracked):
         return train
     cores = train.plain()
-    key = tuple([(id(c), c.requires_grad and c._version) for c in cores])
+    key = tuple([(id(c), c.requires_grad and version(c)) for c in cores])
     link = _lifted.get(key)
     if link is None or not _is_current(link, cores):
         link = _lifted[key] = _lift_cores(cores)
@@ -220,7 +220,7 @@ class _Operation(torch.autograd.Function):
         ctx.node = node
         ctx.set_materialize_grads(False)
         if isinstance(value := values[0], Tensor):
-            return value.clone() if value._is_view() else value
+            return value.clone()  # it may be a view of the train's cores
         return torch.zeros((), dtype=torch.float64, device="cpu")
 
     @staticmethod
@@ -232,7 +232,7 @@ class _Operation(torch.autograd.Function):
                 "freed. Pass retain_graph=True to the first pass, or compute the state again."
             )
         found = [None] * len(node.edges) if given is None else _pull_back(node, given)
-        if not (node.reusable or _keeps_graph()):
+        if not (node.reusable or keeps_graph()):
             node.edges, node.parents, node.tangent = (), (), None
         return None, None, *found
 

@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from ..backend.arrays import is_tracked, to_numpy
+from ..backend.autograd import version, viewed_leaf
 from ..backend.transforms import in_torch_func, is_readable
 from ..common.errors import warn_accuracy
 from ..tt.train import Train
@@ -66,13 +67,12 @@ def fingerprint(value: Tensor | Train) -> Hashable:
         return tuple(map(fingerprint, value.detached().plain()))
     if value.numel() <= _HASHED and is_readable(value):
         return hash(to_numpy(value).tobytes())
-    return id(value), value._version
+    return id(value), version(value)
 
 
 def watch(tensor: Tensor) -> None:
     """Note the present state of the parameters that `tensor` was computed from, if any."""
-    is_current = tensor._base is not None and tensor._base.is_leaf  # it shares their memory
-    if tensor.grad_fn is not None and not is_current and not in_torch_func():
+    if tensor.grad_fn is not None and viewed_leaf(tensor) is None and not in_torch_func():
         notes: Any = tensor.grad_fn.metadata
         if _MARKS not in notes:
             notes[_MARKS] = [(leaf, fingerprint(leaf)) for leaf in _sources(tensor.grad_fn)]
@@ -80,8 +80,14 @@ def watch(tensor: Tensor) -> None:
 
 def check_fresh(tensor: Tensor) -> None:
     """Warn if a parameter has changed since a watched tensor was computed from it."""
-    notes: Any = {} if tensor.grad_fn is None else tensor.grad_fn.metadata
-    if any(fingerprint(leaf) != mark for leaf, mark in notes.get(_MARKS, ())):
+    if tensor.grad_fn is None or in_torch_func():
+        return
+    if (leaf := viewed_leaf(tensor)) is not None:  # it is current while it shares the memory
+        stale = leaf.untyped_storage() is not tensor.untyped_storage()
+    else:
+        notes: Any = tensor.grad_fn.metadata
+        stale = any(fingerprint(leaf) != mark for leaf, mark in notes.get(_MARKS, ()))
+    if stale:
         warn_accuracy(
             "a gate holds a value that was computed from a parameter which has changed since, so "
             "it is out of date. Give the gate a function that computes it, as in "

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,8 @@ from ..axes.layout import (
     restrict,
     site_dims,
 )
-from ..backend.arrays import EPS, Array, to_numpy
+from ..backend.arrays import EPS, Array, from_numpy, to_numpy
+from ..backend.transforms import outside_transforms
 from ..common.arguments import sequence
 from ..common.errors import InputError, InputTypeError, LayoutError
 from ..factorizer.factorizer import in_range
@@ -29,7 +30,8 @@ from ..ir.local import SMALL_SITE, chain_operator, matrix_operator
 from ..ir.masks import has_padding
 from ..ir.relation import plain, primed_digit, relation, replace_axes
 from ..ir.route import route
-from ..ir.steps.base import Lowered
+from ..ir.steps.base import Lowered, Step
+from ..ir.steps.trainable import TrainableMPO
 from ..ir.weights import both_sides, matrix_structure, weigh_by_array, weigh_by_train
 from ..ir.wiring import Slot, build_structure
 from ..trains.mpo import MPO, core_digits
@@ -148,11 +150,25 @@ class Matrix(Primitive):
         small = len(self.matrix) <= _SMALL and max(site_dims(layout)) <= SMALL_SITE
         if small and isinstance(self.matrix, np.ndarray):
             return [matrix_operator(layout, digits, self.matrix)], layout
-        side = Axis("side", bases=[digit_bases(layout)[digit] for digit in digits])
-        legs = [*map(primed_digit, digits), *digits]
-        structure = matrix_structure(layout, digits, context.rank_limit)
-        step = weigh_by_array(structure, [side, side], self.matrix, legs=legs, lossless_only=True)
-        return [step], layout
+        if small:
+            step = _trainable_matrix(layout, tuple(digits), context.rank_limit)
+            return [step.changed(sources=[self.matrix])], layout
+        return [_matrix_step(layout, digits, context.rank_limit, self.matrix)], layout
+
+
+def _matrix_step(layout: Layout, digits: Sequence[Digit], limit: int, matrix: Held) -> Step:
+    side = Axis("side", bases=[digit_bases(layout)[digit] for digit in digits])
+    legs, structure = [*map(primed_digit, digits), *digits], matrix_structure(layout, digits, limit)
+    return weigh_by_array(structure, [side, side], matrix, legs=legs, lossless_only=True)
+
+
+@functools.lru_cache(maxsize=1024)
+def _trainable_matrix(layout: Layout, digits: tuple[Digit, ...], limit: int) -> Step:
+    """The step of any small matrix. Training makes the same gates anew for each of its steps."""
+    side = math.prod(digit_bases(layout)[digit] for digit in digits)
+    with outside_transforms():
+        step = _matrix_step(layout, digits, limit, from_numpy(np.zeros((side, side))))
+        return step.prepared() if isinstance(step, TrainableMPO) else step
 
 
 @functools.lru_cache(maxsize=16)

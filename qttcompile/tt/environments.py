@@ -1,16 +1,18 @@
 """The gradient of `<bra| 2**exponent * operator |ket>` in the operator's cores."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..backend import native
 from ..backend.arrays import from_numpy, to_numpy
 from ..backend.threads import one_host_thread
 from ..backend.transforms import is_readable
 from .cores import OperatorCores
+from .members import each_member
 from .scaling import exponent_range, gauge, ldexp, unit_arrays
 from .train import Train
 
@@ -29,35 +31,70 @@ def core_gradients(
 
     The cores may have a batch's leading dimension. The gradients have it if anything does.
     """
+    active = [k for k, core in enumerate(operator) if core is not None]
     like = next(core for core in operator if core is not None)
     on_host = is_readable(like) and not torch.is_grad_enabled()
-    (bras, first), (kets, second) = (_unit(train, on_host) for train in (bra, ket))
-    cores = [core if core is None or not on_host else to_numpy(core) for core in operator]
-    forward = list(zip(bras, cores, kets))
+    window = (on_host and _compiled(bra, ket, active)) or _whole(bra, ket, on_host)
+    cores = operator[window.start : window.start + len(window.bras)]
+    cores = [core if core is None or not on_host else to_numpy(core) for core in cores]
+    forward, sites = list(zip(window.bras, cores, window.kets)), [k - window.start for k in sites]
     backward = [
         (a.swapaxes(-3, -1), core if core is None else core.swapaxes(-4, -1), b.swapaxes(-3, -1))
         for a, core, b in forward[: min(sites) : -1]
     ]
-    one, found = np.ones((1, 1, 1), bras[0].dtype) if on_host else like.new_ones(1, 1, 1), []
-    tiny = 2.0 ** -exponent_range(like.dtype)
+    tiny, found = 2.0 ** -exponent_range(like.dtype), []
     with one_host_thread:
-        lefts = _environments((one, first + second), forward[: max(sites)], tiny)
-        rights = _environments((one, 0 * first), backward, tiny)
+        lefts = _environments((window.left, window.exponent), forward[: max(sites)], tiny)
+        rights = _environments((window.right, 0), backward, tiny)
         for k in sites:
             (left, before), (right, after) = lefts[k], rights[len(cores) - 1 - k]
-            parts = _gradient(left, bras[k], kets[k], right), before + after
-            values, bits = map(from_numpy, parts) if on_host else parts
-            bits = (bits + exponent).to(like.dtype.to_real())
-            found.append(ldexp(values, bits[..., None, None, None, None]))
+            values = _gradient(left, window.bras[k], window.kets[k], right)
+            found.append(_scaled(values, before + after, exponent))
     return found
 
 
-def _unit(train: Train, on_host: bool) -> tuple[list[Values], Values]:
-    """Cores of order 1, and the exponent."""
+def _scaled(values: Values, bits: Values, exponent: Tensor | int) -> Tensor:
+    if isinstance(values, Tensor):
+        return ldexp(values, (bits + exponent).to(values.real.dtype)[..., None, None, None, None])
+    half = np.asarray((bits + float(exponent)) / 2, float)[..., None, None, None, None]
+    with np.errstate(over="ignore"):  # in two steps, so that a factor alone cannot overflow
+        found = values * np.exp2(np.floor(half)) * np.exp2(np.ceil(half))
+        return from_numpy(found.astype(values.dtype))
+
+
+class _Window(NamedTuple):
+    """Cores of order 1 from the site `start` on, and the environments on either side of them."""
+
+    left: Values
+    right: Values
+    bras: list[Values]
+    kets: list[Values]
+    exponent: Values
+    start: int = 0
+
+
+def _compiled(bra: Train, ket: Train, active: Sequence[int]) -> _Window | None:
+    """Only the operator's own sites, if the compiled engine can take the others."""
+    if bra.batch or ket.batch or not len(bra) - len(active):
+        return None
+
+    def contract(*given: Any) -> _Window:
+        found = native.sweeps.environments(*given[:2], active[0], active[-1] + 1)
+        left, right, kets, bras, exponent = found
+        return _Window(left[None], right[None], bras, kets, np.array(float(exponent)), active[0])
+
+    found = each_member(contract, [ket, bra]) if bra.dims == ket.dims else None
+    return found and found[0][0]
+
+
+def _whole(bra: Train, ket: Train, on_host: bool) -> _Window:
     if on_host:
-        return unit_arrays(train)
-    unit = gauge(train)
-    return unit.cores, unit.exponent
+        (bras, first), (kets, second) = unit_arrays(bra), unit_arrays(ket)
+        one: Values = np.ones((1, 1, 1), bras[0].dtype)
+        return _Window(one, one, bras, kets, first + second)
+    left, right = gauge(bra), gauge(ket)
+    one = left.cores[0].new_ones(1, 1, 1)
+    return _Window(one, one, left.cores, right.cores, left.exponent + right.exponent)
 
 
 def _environments(start: Scaled, sites: Sequence[tuple[Values, ...]], tiny: float) -> list[Scaled]:

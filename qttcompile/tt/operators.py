@@ -11,7 +11,7 @@ from ..backend.arrays import Array, eye_like, from_numpy, to_numpy
 from ..common.repeats import map_distinct
 from ..common.settings import check_limit
 from .algebra import direct_sum, trim_ranks
-from .cores import Cores
+from .cores import Cores, OperatorCores
 from .train import Train
 
 _TRIMMED = 256  # a rank from which it pays to cut bonds down to what their sites can fill
@@ -107,6 +107,12 @@ def add(operators: Sequence[Cores]) -> list[Tensor]:
         dtype = torch.promote_types(dtype, operator[0].dtype)
     parts = [Train(as_state(operator)).to(dtype) for operator in operators]
     return as_operator(direct_sum(parts).cores, operators[0])
+
+
+def fill_idle(operator: OperatorCores, dims: Sequence[int]) -> list[Tensor]:
+    """The operator with identities written out on the sites that it leaves alone."""
+    like = next(core for core in operator if core is not None)
+    return [eye_like(d, like)[None, :, :, None] if c is None else c for c, d in zip(operator, dims)]
 
 
 def passive_core(rank: int, d: int, dtype: Any = np.float64) -> Array:

@@ -154,12 +154,13 @@ cdef double centre_norm(scalar one, Train train, Workspace work) except -1 nogil
     return sqrt(sum_of_squares(centre, train.entries(train.right_end)))
 
 
-cdef int overlap(scalar one, Train bra, Train ket, Workspace work, double complex* value,
+cdef int overlap(scalar one, Train bra, Train ket, int stop, Workspace work, double complex* value,
                  int64_t* exponent) except -1 nogil:
-    cdef scalar* both = &one  # (bra's bond, ket's bond)
+    """Of the sites before `stop`, conjugating `bra`. `value` is (bra's bond, ket's bond)."""
+    cdef scalar* both = &one
     cdef scalar* half
     cdef int k, d, a, b, p, q
-    for k in range(bra.sites):
+    for k in range(stop):
         d, a, b, p, q = bra.dim[k], bra.rank[k], bra.rank[k + 1], ket.rank[k], ket.rank[k + 1]
         half = <scalar*>work.get(HALF, product_of(a * d, q) * sizeof(scalar))
         gemm(PLAIN, PLAIN, a, d * q, p, both, p, <scalar*>ket.core[k], d * q, False, half, d * q)
@@ -167,5 +168,31 @@ cdef int overlap(scalar one, Train bra, Train ket, Workspace work, double comple
         gemm(ADJOINT, PLAIN, b, q, a * d, <scalar*>bra.core[k], b, half, q, False, both, q)
         exponent[0] += extract_exponent(both, b * q)
         work.tick(2.0 * a * d * q * (p + b))
-    value[0] = both[0]
+    for k in range(product_of(bra.rank[stop], ket.rank[stop])):
+        value[k] = both[k]
     return 0
+
+
+cdef int overlap_from(scalar one, Train bra, Train ket, int start, Workspace work,
+                      double complex* value, int64_t* exponent) except -1 nogil:
+    """Of the sites from `start` on, conjugating `bra`. `value` is (ket's bond, bra's bond)."""
+    cdef scalar* both = &one
+    cdef scalar* half
+    cdef int k, d, a, b, p, q
+    for k in range(bra.sites - 1, start - 1, -1):
+        d, a, b, p, q = bra.dim[k], bra.rank[k], bra.rank[k + 1], ket.rank[k], ket.rank[k + 1]
+        half = <scalar*>work.get(HALF, product_of(p * d, b) * sizeof(scalar))
+        gemm(PLAIN, PLAIN, p * d, b, q, <scalar*>ket.core[k], q, both, b, False, half, b)
+        both = <scalar*>work.get(CARRIED, product_of(p, a) * sizeof(scalar))
+        gemm(PLAIN, ADJOINT, p, a, d * b, half, d * b, <scalar*>bra.core[k], d * b, False, both, a)
+        exponent[0] += extract_exponent(both, p * a)
+        work.tick(2.0 * p * d * b * (q + a))
+    for k in range(product_of(bra.rank[start], ket.rank[start])):
+        value[k] = both[k]
+    return 0
+
+
+cdef int overlap_around(scalar one, Train bra, Train ket, int start, int stop, Workspace work,
+                        double complex* left, double complex* right, int64_t* exponent) except -1 nogil:
+    overlap(one, bra, ket, start, work, left, exponent)
+    return overlap_from(one, bra, ket, stop, work, right, exponent)

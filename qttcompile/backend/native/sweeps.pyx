@@ -171,14 +171,43 @@ cdef tuple contract(Train bra, Train ket):
     cdef double complex value = 0
     with nogil:
         if bra.kind == 0:
-            overlap(FLOAT32, bra, ket, work, &value, &exponent)
+            overlap(FLOAT32, bra, ket, bra.sites, work, &value, &exponent)
         elif bra.kind == 1:
-            overlap(FLOAT64, bra, ket, work, &value, &exponent)
+            overlap(FLOAT64, bra, ket, bra.sites, work, &value, &exponent)
         elif bra.kind == 2:
-            overlap(COMPLEX64, bra, ket, work, &value, &exponent)
+            overlap(COMPLEX64, bra, ket, bra.sites, work, &value, &exponent)
         else:
-            overlap(COMPLEX128, bra, ket, work, &value, &exponent)
+            overlap(COMPLEX128, bra, ket, bra.sites, work, &value, &exponent)
     return value, exponent
+
+
+def environments(Train first not None, Train second not None, int start, int stop):
+    """An inner product, conjugating `first`, with the sites from `start` up to `stop` left open.
+
+    Returns the matrices (first's bond, second's bond) before and after them, the cores of both
+    trains on them, and an exponent of two.
+    """
+    first.check(second)
+    if not 0 <= start < stop <= first.sites:
+        raise ValueError("the open sites are out of range")
+    cdef Train bra = normalize(first), ket = normalize(second)
+    cdef Workspace work = Workspace(INFINITY)
+    cdef int64_t exponent = bra.exponent + ket.exponent
+    before = np.empty((bra.rank[start], ket.rank[start]), complex)
+    after = np.empty((ket.rank[stop], bra.rank[stop]), complex)
+    cdef double complex* left = <double complex*>data_of(before)
+    cdef double complex* right = <double complex*>data_of(after)
+    with nogil:
+        if bra.kind == 0:
+            overlap_around(FLOAT32, bra, ket, start, stop, work, left, right, &exponent)
+        elif bra.kind == 1:
+            overlap_around(FLOAT64, bra, ket, start, stop, work, left, right, &exponent)
+        elif bra.kind == 2:
+            overlap_around(COMPLEX64, bra, ket, start, stop, work, left, right, &exponent)
+        else:
+            overlap_around(COMPLEX128, bra, ket, start, stop, work, left, right, &exponent)
+    ends = [(end if bra.kind > 1 else end.real).astype(DTYPES[bra.kind]) for end in (before, after.T)]
+    return *ends, bra.copies(start, stop), ket.copies(start, stop), exponent
 
 
 def direct_sum(list trains not None, double memory_limit):

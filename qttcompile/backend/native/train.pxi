@@ -28,6 +28,15 @@ cdef int largest(int* sizes, int count) noexcept nogil:
     return found
 
 
+cdef void* data_of(object array) except NULL:
+    """The memory of a new, contiguous array, which lasts as long as the array does."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS | PyBUF_WRITABLE)
+    cdef void* memory = view.buf
+    PyBuffer_Release(&view)
+    return memory
+
+
 @cython.final
 @cython.no_gc  # so that a lender outlives the train that borrows from it
 cdef class Train:
@@ -172,6 +181,15 @@ cdef class Train:
                               product_of(1, view.shape[3]))
             finally:
                 PyBuffer_Release(&view)
+
+    cdef list copies(self, int start, int stop):
+        """Some of the cores as arrays, without the exponent."""
+        cdef int k
+        cdef list found = []
+        for k in range(start, stop):
+            found.append(np.empty((self.rank[k], self.dim[k], self.rank[k + 1]), DTYPES[self.kind]))
+            memcpy(data_of(found[k - start]), self.core[k], self.bytes(k))
+        return found
 
     cdef void add_core(self, int k, void* target, int row, int column, int stride) noexcept nogil:
         """Add core `k`, with its share of the exponent, at a corner within a larger core."""

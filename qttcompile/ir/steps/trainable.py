@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from bisect import bisect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import torch
@@ -19,24 +19,25 @@ from ...autodiff.tape import lift
 from ...autodiff.weights import Weight, present
 from ...backend.arrays import from_numpy, to_device, to_numpy, with_complex
 from ...backend.inputs import check_cores
-from ...backend.transforms import has_values, is_readable, outside_transforms
+from ...backend.transforms import has_values, outside_transforms
 from ...common.settings import check_limit
 from ...tt import operators
 from ...tt.budget import Truncation
 from ...tt.cores import OperatorCores
-from ...tt.dense import exact_cores, middle_site
 from ...tt.operator_norm import operator_norm
 from ...tt.permutation import Permutation
 from ...tt.permute import move_legs
 from ...tt.scaling import balance, extract_exponent, unit_arrays
-from ...tt.site_order import permute_digits
 from ...tt.train import Train
 from ..fusion import compress_operator
+from ..template import Template
 from ..wiring import SparseCore, apply_weights
 from .apply import Apply
 from .base import Nullable, Record, Step, Writer, require
 from .move import MOVE_FORM, Move, move_from, move_record
 from .product import Product
+
+_HOST = torch.device("cpu")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,64 +64,58 @@ class TrainableMPO(Product):
         train = first if isinstance(first, Train) else Train(list(map(present, self.sources)))
         return train.with_error()
 
-    def _cores(self, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
-        """The whole operator for the present weights."""
-        if self.picks:
-            cores = [self._table(to_device(present(self.sources[0]), dtype, device))[None, :, None]]
-        else:
-            cores = [to_device(core, dtype, device) for core in self._train().plain()]
-        flat = balance([c.reshape(len(c), -1, c.shape[-1]) for c in cores], narrowest=torch.float32)
-        return self._oriented(apply_weights(self.structure, move_legs(flat, self.move)))
-
-    def _table(self, array: Tensor, constant: int = 1) -> Tensor:
-        """Each tap's weight."""
-        assert self.picks
-        index, sign = (part.to(array.device) for part in self.picks)
-        return torch.cat([array.flatten(), array.new_full((1,), constant)])[index] * sign
-
-    def _oriented(self, cores: list[Tensor]) -> list[Tensor]:
-        return operators.adjoint(cores) if self.transposed else cores
-
-    def _on_host(self) -> list[Tensor]:
-        with torch.no_grad():
-            return self._cores(with_complex(torch.float64, self.is_complex), torch.device("cpu"))
-
     def operator(
         self, dtype: torch.dtype, device: torch.device
     ) -> tuple[OperatorCores, Tensor | int]:
         # Weights are brought near 1 before they are narrowed, in case their scale does not fit.
-        wide = torch.promote_types(dtype, present(self.sources[0]).dtype)
+        first = present(self.sources[0])
+        wide = torch.promote_types(dtype, first.dtype)
         if self.picks:
-            table = self._table(to_device(present(self.sources[0]), wide, device))
-            unit, exponent = extract_exponent(table, 1)
-            found = self._template(dtype, device).filled(unit.to(dtype))
-            return found, int(exponent) if is_readable(exponent) else exponent.to(dtype.to_real())
-        units, exponents = zip(*[extract_exponent(core, 4) for core in self._cores(wide, device)])
+            return self._template(dtype, device).filled(to_device(first, wide, device))
+        cores = [to_device(core, wide, device) for core in self._train().plain()]
+        flat = balance([c.reshape(len(c), -1, c.shape[-1]) for c in cores], narrowest=torch.float32)
+        found = apply_weights(self.structure, move_legs(flat, self.move))
+        found = operators.adjoint(found) if self.transposed else found
+        units, exponents = zip(*[extract_exponent(core, 4) for core in found])
         return [core.to(dtype) for core in units], torch.stack(exponents).sum().to(dtype.to_real())
 
-    def _template(self, dtype: torch.dtype, device: torch.device) -> _Template:
+    def _on_host(self) -> tuple[list[Tensor], int]:
+        """All the operator's cores, in double precision and without gradients; and an exponent."""
+        dtype = with_complex(torch.float64, self.is_complex)
+        with torch.no_grad():
+            cores, exponent = self.operator(dtype, _HOST)
+        return operators.fill_idle(cores, self.sites[0]), int(exponent)
+
+    def _template(self, dtype: torch.dtype, device: torch.device) -> Template:
+        assert self.picks
         if (found := self._templates.get((dtype, device))) is None:
             with outside_transforms(), torch.inference_mode(False):  # it may be kept
-                found = _Template(self, dtype, device)
-            if has_values(found.weights[0]):
+                parts = self.structure, self.picks, self.move, self.transposed
+                found = Template(*parts, dtype, device)
+            if has_values(found.index):
                 self._templates[dtype, device] = found
         return found
 
     @cached_property
-    def _templates(self) -> dict[tuple[torch.dtype, torch.device], _Template]:
+    def _templates(self) -> dict[tuple[torch.dtype, torch.device], Template]:
         return {}
+
+    def prepared(self) -> Self:
+        """With all that no weight changes worked out, for copies that have other `sources`."""
+        names = "shapes", "sites", "rank", "passive", "_diagonal", "_templates"
+        return self.changed(**{name: getattr(self, name) for name in names})
 
     def multiply(self, train: Train, goal: Truncation) -> Train:
         if self._diagonal is not None:
             train = train.to(with_complex(train.dtype, self.is_complex)).on_sites(self.sites[0])
             return products.multiply(train, self._factor(train.dtype, train.device), goal)
         operator, state, exponent = self._operands(train)
+        array = present(self.sources[0])
 
         def moved() -> OperatorCores:
-            table = self._table(to_device(direction(array), state.dtype, state.device), 0)
-            return self._template(state.dtype, state.device).filled(table * 2.0**-exponent)
+            change = to_device(direction(array), state.dtype, state.device)
+            return self._template(state.dtype, state.device).changed(change, exponent)
 
-        array = present(self.sources[0])
         return products.apply_operator(operator, state, goal, 0.0, exponent, self.picks and moved)
 
     @cached_property
@@ -156,7 +151,7 @@ class TrainableMPO(Product):
         return replace(self, transposed=not self.transposed)
 
     def to_operator(self) -> Apply:
-        return compress_operator(self._on_host(), lossless_only=True)
+        return compress_operator(*self._on_host(), lossless_only=True)
 
     def record(self, writer: Writer) -> Record:
         return {
@@ -191,13 +186,16 @@ class TrainableMPO(Product):
         for site in self.structure:
             entries = len(site.values) * math.prod(site.shape) * site.values.shape[-1]
             check_limit("memory_limit", 8 * entries, what + " needs {} bytes")
-        check_cores(self._on_host(), (4,), "(left, out, in, right)", what)
+        check_cores(self._on_host()[0], (4,), "(left, out, in, right)", what)
 
     @cached_property
     def shapes(self) -> Sequence[Sequence[int]]:
         like = present(self.sources[0])
+        if self.picks:
+            return self._template(like.dtype, like.device).shapes
         with torch.no_grad():
-            return [tuple(core.shape) for core in self._cores(like.dtype, like.device)]
+            cores = self.operator(like.dtype, like.device)[0]
+        return [tuple(core.shape) for core in cores if core is not None]
 
     @property
     def weights(self) -> Sequence[Weight]:
@@ -205,45 +203,16 @@ class TrainableMPO(Product):
 
     @property
     def gain(self) -> float:
-        dtype, host = with_complex(torch.float64, self.is_complex), torch.device("cpu")
+        dtype = with_complex(torch.float64, self.is_complex)
         with torch.no_grad():
             if self._diagonal is not None:
-                unit, exponent = unit_arrays(self._factor(dtype, host))
+                unit, exponent = unit_arrays(self._factor(dtype, _HOST))
                 cores = [core[:, None] * np.eye(core.shape[1])[:, :, None] for core in unit]
             else:
-                operator, exponent = self.operator(dtype, host)
+                operator, exponent = self.operator(dtype, _HOST)
                 cores = [to_numpy(core) for core in operator if core is not None]
         return operator_norm(cores)[0] + float(exponent)
 
     @property
     def is_complex(self) -> bool:
         return bool(present(self.sources[0]).dtype.is_complex)
-
-
-class _Template:
-    """The operator of an array of weights. They are all in one core, so the others are kept."""
-
-    def __init__(self, step: TrainableMPO, dtype: torch.dtype, device: torch.device) -> None:
-        self.step, sizes = step, step.move.sizes(step.move.target)
-        zeros = torch.zeros(math.prod(sizes), dtype=dtype, device=device)
-        self.weights, self.middle = exact_cores(zeros, sizes), middle_site(sizes)
-        cores = step._oriented(apply_weights(step.structure, self.weights))
-        # A site with neither input nor output is merged into the one before it.
-        starts = [k for k, site in enumerate(step.structure) if site.shape != (1, 1)]
-        bounds = [0, *starts[1:], len(sizes)]
-        self.site = bisect(bounds, self.middle) - 1
-        self.group = slice(*bounds[self.site : self.site + 2])
-        idle = [len(c) == 1 and is_readable(c) and operators.is_passive(c) for c in cores]
-        self.cores = [None if is_idle else core for core, is_idle in zip(cores, idle)]
-        move = step.move
-        before, after = ([leg for site in move.solid(side) for leg in site] for side in move.sides)
-        self.dims, self.order = [move.dims[leg] for leg in before], list(map(before.index, after))
-
-    def filled(self, table: Tensor) -> OperatorCores:
-        """The operator for these weights of the taps."""
-        weights, cores = list(self.weights), list(self.cores)
-        table = permute_digits(table, self.dims, self.order)
-        weights[self.middle] = table.reshape(weights[self.middle].shape)
-        own = apply_weights(self.step.structure[self.group], weights[self.group])
-        (cores[self.site],) = self.step._oriented(own)
-        return cores
