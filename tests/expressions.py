@@ -107,7 +107,9 @@ class Expression:
     def fourier(self, s, a, t, b):
         if self.layout.shape[0] == 37:
             return s, a
-        return qtt.Fourier("x")(s).reorder(self.layout), torch.fft.fft(a, dim=self.first, norm="ortho")
+        return qtt.Fourier("x")(s).reorder(self.layout), torch.fft.fft(
+            a, dim=self.first, norm="ortho"
+        )
 
     def roll(self, s, a, t, b):
         k = number(self.rng, 1, self.layout.shape[0] - 1)

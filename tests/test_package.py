@@ -117,7 +117,9 @@ TRANSFORMS = {
     *("_are_functorch_transforms_active", "_current_level"),
 }
 GRAPH = {"_C", "_autograd", "_base", "_version"}
-GRAPH |= {"_disabled_torch_function_impl", "_make_wrapper_subclass"}
+GRAPH |= {"_disabled_torch_function_impl", "_make_wrapper_subclass", "_functorch"}
+GRAPH |= {"_add_batch_dim", "_remove_batch_dim"}
+GRAPH |= {"_vmapmode_increment_nesting", "_vmapmode_decrement_nesting"}
 NODES = {"_C", "_autograd", "_get_sequence_nr", "_sequence_nr", "_dynamo"}
 
 

@@ -15,8 +15,11 @@ from ..tt.cores import Cores
 from ..tt.error import worst
 from ..tt.scaling import extract_exponent, gauge
 from ..tt.train import Gauged, Train
+from .linear import linear, unchanged
 from .nodes import SLACK, Edge, warn_gradient
-from .tape import is_recording, lift, linear, record, unchanged
+from .tape import is_recording, lift, record
+
+_ROUGHEST = 0.1  # the largest error of a train that its cotangent is judged by
 
 
 def add(
@@ -108,13 +111,22 @@ def inner(first: Train, second: Train) -> Tensor:
     first, second = lift(first), lift(second)
     value = measure.inner(first.detached(), second.detached())
     if first.token is second.token:
-        return record(value, None, Edge(first, lambda given, _: scale(first, 2 * given.real)))
-    return record(
-        value,
-        None,
-        Edge(first, lambda given, _: scale(second, given.conj())),
-        Edge(second, lambda given, _: scale(first, given)),
-    )
+        edges = [Edge(first, lambda given, _: scale(first, 2 * given.real))]
+    else:
+        edges = [
+            Edge(first, lambda given, _: scale(second, given.conj())),
+            Edge(second, lambda given, _: scale(first, given)),
+        ]
+    return record(value, None, *edges, least_tol=_least_tol(first, second))
+
+
+def _least_tol(*trains: Train) -> float:
+    """For cotangents that are multiples of these trains.
+
+    At a perfect fit the misfit is all noise, which would take high ranks to follow. The square of
+    its error stays far below the error itself, which may be overestimated.
+    """
+    return min(_ROUGHEST, *[train.uncertainty.total.value for train in trains]) ** 2
 
 
 def norm(train: Train) -> Tensor:
@@ -128,7 +140,7 @@ def norm(train: Train) -> Tensor:
         size = norm(train) if torch.is_grad_enabled() else kept
         return scale(train, given / size.masked_fill(size == 0, torch.inf))
 
-    return record(value, None, Edge(train, pull))
+    return record(value, None, Edge(train, pull), least_tol=_least_tol(train))
 
 
 def total(train: Train) -> Tensor:

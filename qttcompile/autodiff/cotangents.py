@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +20,7 @@ from ..tt.propagation import log_entries
 from ..tt.scaling import balance
 from ..tt.train import Train
 
+Join = Callable[[torch.Tensor], torch.Tensor]  # see `unmapped`
 _TERMS = 4  # added up before each rounding, whose cost grows with the cube of their number
 _APART = 10  # bits by which rounding a sum may be too coarse for its smallest term
 
@@ -28,6 +30,7 @@ class Term(NamedTuple):
 
     train: Train
     goal: Truncation  # how accurate it is
+    least_tol: float  # and how accurate it was at its origin
     origin: object  # stands for the value that was read, from which it has come back
     member: int | None = None  # if it is zero on all of a batch but this member
 
@@ -35,13 +38,15 @@ class Term(NamedTuple):
 class Cotangent(Placeholder):
     """A tensor with no data, for which autograd's sums collect terms."""
 
-    def __init__(self, terms: list[Term]) -> None:
-        self.terms = terms
+    def __init__(self, rows: list[list[Term]], join: Join | None = None) -> None:
+        self.rows, self.join = rows, join  # one row, unless the backward pass is vectorized
 
     @classmethod
-    def __torch_dispatch__(cls, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(cls, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         if op.overloadpacket is torch.ops.aten.add:
-            return Cotangent(args[0].terms + args[1].terms)
+            first, second = sorted(args, key=lambda each: each.join is None)
+            pairs = zip(first.rows, itertools.cycle(second.rows))
+            return Cotangent([one + other for one, other in pairs], first.join)
         # Such as the search for NaN that `torch.autograd.detect_anomaly` makes.
         zero = torch.zeros((), dtype=torch.float64, device="cpu")
         return op(*[zero if isinstance(arg, cls) else arg for arg in args], **kwargs or {})

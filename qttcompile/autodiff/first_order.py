@@ -29,11 +29,12 @@ class _FirstOrder(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, tensor: Tensor, message: str) -> Tensor:
         ctx.message, ctx.tensor = message, tensor
+        ctx.set_materialize_grads(False)
         return tensor.view_as(tensor)
 
     @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, None]:
-        if torch.is_grad_enabled():
+    def backward(ctx: Any, slope: Tensor | None) -> tuple[Tensor | None, None]:
+        if slope is not None and torch.is_grad_enabled():
             slope = slope + _Alarm.apply(ctx.tensor, ctx.message)  # type: ignore[no-untyped-call]
         return slope, None
 

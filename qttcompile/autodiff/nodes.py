@@ -28,10 +28,10 @@ class Edge(NamedTuple):
 
 
 class Tangent(NamedTuple):
-    """How a train changes along one random direction of some tensors."""
+    """How a train or a tensor changes along one random direction of some parameters."""
 
-    train: Train
-    sources: frozenset[int]  # the ids of those tensors
+    change: Any
+    sources: frozenset[int]  # the numbers of those parameters
 
 
 @dataclass(slots=True, eq=False)
@@ -43,7 +43,9 @@ class Node:
     edges: Sequence[Edge]  # none, once a backward pass has freed them
     parents: Sequence[Node | None]  # for each edge, the node that made its train
     reusable: bool = False  # several graphs may share it, so no backward pass frees it
+    least_tol: float = 0.0  # for its cotangents, if they are known no better than this
     tangent: Tangent | None = None
+    paused: bool = False  # a backward pass stops here; see `directions`
 
     def check(self, found: Train) -> Train:
         """A rule's result, after a warning if the cap on its ranks has cost it much."""
@@ -55,7 +57,7 @@ class Node:
 
 
 def backward_goal(goal: Truncation, like: Train) -> Truncation:
-    """The goal for the rules of an operation that has `goal`. Cotangents have ranks of their own."""
+    """The goal for the rules of an operation that has `goal`. Cotangents need more rank."""
     cap = goal.intermediate_rank_cap
     tol = goal.tol or 10 * sweep_roundoff(like.dtype, len(like))
     return Truncation(tol, cap and max(cap, _LEAST_CAP), local=goal.local)

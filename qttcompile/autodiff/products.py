@@ -1,6 +1,6 @@
 """The operations that truncate, with their rules for gradients."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -17,9 +17,9 @@ from ..tt.environments import core_gradients
 from ..tt.permutation import Permutation
 from ..tt.train import Train
 from .algebra import conj
+from .linear import truncated
 from .nodes import Edge
-from .tangents import moved_cores
-from .tape import flatten, is_recording, lift, record, truncated
+from .tape import flatten, is_recording, lift, moved_cores, record
 
 
 def round_train(train: Train, goal: Truncation) -> Train:
@@ -76,17 +76,13 @@ def apply_operator(
     goal: Truncation,
     entry_error: float = 0.0,
     exponent: Tensor | int = 0,
-    moved: Callable[[], OperatorCores] | None = None,
 ) -> Train:
-    """`2**exponent * operator @ train` within `goal`, differentiable in both.
-
-    `moved` gives the operator's change along the parameters' `direction`s, if the caller knows it.
-    """
+    """`2**exponent * operator @ train` within `goal`, differentiable in both."""
     trained = not isinstance(operator, FixedOperator) and is_tracked(operator)
     if not is_recording(train, also=not goal.exact and (trained or train.tracked)):
         return product.apply_operator(operator, train, goal, entry_error, exponent)
     values = [core if core is None else core.detach() for core in operator] if trained else operator
-    train, dims = lift(train), train.dims
+    train = lift(train)
 
     def forward(cores: OperatorCores, given: Train, within: Truncation) -> Train:
         return product.apply_operator(cores, given, within, entry_error, exponent)
@@ -99,13 +95,16 @@ def apply_operator(
         found = core_gradients(given, operator, train, sites, exponent)
         return flatten([core.sum(0) if core.ndim > 4 else core for core in found])
 
-    def push_cores(_: Tensor, within: Truncation) -> Train:
-        return forward(moved() if moved else _moved(operator, dims), train, within)
+    def push_cores(change: Tensor, within: Truncation) -> Train:
+        cores = operators.fill_idle(values, train.dims)
+        moved = moved_cores(operators.as_state(cores), sites, change)
+        return forward(operators.as_operator(moved, cores), train, within)
 
     edges = [Edge(train, pull, partial(forward, values))]
     if trained:
-        sites = [k for k, core in enumerate(operator) if core is not None and core.requires_grad]
-        edges.append(Edge(flatten([operator[k] for k in sites]), pull_cores, push_cores))
+        moving = {k: c for k, c in enumerate(operator) if c is not None and c.requires_grad}
+        sites = list(moving)
+        edges.append(Edge(flatten(list(moving.values())), pull_cores, push_cores))
     return record(forward(values, train.detached(), goal), goal, *edges)
 
 
@@ -113,8 +112,3 @@ def _adjoint(operator: OperatorCores) -> OperatorCores:
     if isinstance(operator, FixedOperator):
         return operator.adjoint
     return [core if core is None else core.transpose(1, 2).conj() for core in operator]
-
-
-def _moved(operator: OperatorCores, dims: Sequence[int]) -> OperatorCores:
-    cores = operators.fill_idle(operator, dims)
-    return operators.as_operator(moved_cores(cores, 2), cores)

@@ -6,50 +6,30 @@ that made it. If the space holds that derivative, it holds them all. Otherwise t
 does, since a space of matrices lies in the tangent space of any member of greatest rank.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
 
 from ..backend.arrays import epsilon, from_numpy, to_device
 from ..tt.algebra import difference, direct_sum
 from ..tt.apply.product import round_train
 from ..tt.budget import Truncation
-from ..tt.cores import Cores, spread_scale
+from ..tt.cores import spread_scale
 from ..tt.error import worst
 from ..tt.measure import log_norm
 from ..tt.scaling import balance
 from ..tt.tangent_space import TangentSpace, derivative
 from ..tt.train import Train
 from .cotangents import fit, rounded_sum
+from .directions import directions
 from .nodes import Node, Tangent
 
 _SLACK = 30  # times tol, since a dropped part's derivative can be far larger than the part
 _FINER = 10  # the widened space must keep the train within a small part of tol
-_directions = WeakIdKeyDictionary()  # type: ignore[no-untyped-call]
-_seeds = itertools.count()
-
-
-def direction(tensor: Tensor) -> Tensor:
-    """How `tensor` moves: at random, by about its own size, and the same way at every use."""
-    if (found := _directions.get(tensor)) is None:
-        real, imaginary = np.random.default_rng(next(_seeds)).normal(size=(2, *tensor.shape))
-        values = from_numpy(real + 1j * imaginary if tensor.is_complex() else real)
-        size = float(tensor.detach().abs().max()) or 1.0
-        found = _directions[tensor] = to_device(values * size, tensor.dtype, tensor.device)
-    moved: Tensor = found
-    return moved
-
-
-def moved_cores(cores: Cores, legs: int = 1) -> list[Tensor]:
-    """How a train changes if each core that needs a gradient moves. A core's `legs` become one."""
-    moves = [direction(core) if core.requires_grad else torch.zeros_like(core) for core in cores]
-    cores, moves = ([part.flatten(-1 - legs, -2) for part in each] for each in (cores, moves))
-    return derivative(cores, moves, cores)
+_FAR = 60  # bits between a train and its change, beyond which single precision could overflow
 
 
 def _tangent(root: Node) -> Tangent | None:
@@ -69,23 +49,22 @@ def _pushed(node: Node) -> Tangent:
     assert like is not None
     for (given, _, push, _), parent in zip(node.edges, node.parents):
         assert push is not None
-        if isinstance(given, Tensor):
-            moved, sources = push(direction(given), node.goal), frozenset([id(given)])
-        elif parent and (earlier := parent.tangent):
-            moved, sources = push(fit(earlier.train, given, node.goal), node.goal), earlier.sources
-        else:
-            continue
-        parts.append(Tangent(fit(node.check(moved), like, node.goal), sources))
+        moves = directions(given) if isinstance(given, Tensor) else []
+        if isinstance(given, Train) and parent and (earlier := parent.tangent):
+            moves = [Tangent(fit(earlier.change, given, node.goal), earlier.sources)]
+        for change, sources in moves:
+            moved = node.check(push(change, node.goal))
+            parts.append(Tangent(fit(moved, like, node.goal), sources))
     if not parts:
         return Tangent(like, frozenset())
-    trains, sources = [parts[0].train], parts[0].sources
-    for part in parts[1:]:
+    trains, sources = [parts[0].change], parts[0].sources
+    for change, own in parts[1:]:
         # Independent directions may have any size, so each gets the same effect whatever its units.
-        if sources.isdisjoint(part.sources):
-            shares = math.log2(max(len(part.sources), 1) / max(len(sources), 1)) / 2
-            bits = np.max([log_norm(train) for train in trains], 0) - log_norm(part.train) + shares
-            part = part._replace(train=_shifted(part.train, bits))
-        trains, sources = [*trains, part.train], sources | part.sources
+        if sources.isdisjoint(own):
+            shares = math.log2(max(len(own), 1) / max(len(sources), 1)) / 2
+            largest = np.max([log_norm(train) for train in trains], 0)
+            change = _shifted(change, largest - log_norm(change) + shares)
+        trains, sources = [*trains, change], sources | own
     total = rounded_sum(trains, node.goal) if trains[1:] else round_train(trains[0], node.goal)
     return Tangent(node.check(total), sources)
 
@@ -101,51 +80,41 @@ def _shifted(train: Train, bits: np.ndarray) -> Train:
 
 
 class Frame:
-    """For a node's train: such a space, and the train's `blocks` in it, at a norm near 1."""
+    """Such a space for a node's train, and the train's `blocks` in it, at a norm near 1."""
 
     @torch.no_grad()
     def __init__(self, node: Node) -> None:
         assert node.value is not None
-        with np.errstate(invalid="ignore"):
-            value, tangent, tol = node.value, _tangent(node), node.goal.tol
-        self.size = _exponent(log_norm(value), value)
-        unit, change = (_shifted(t, -log_norm(t)) for t in (value, (tangent or [value])[0]))
-        self._take(TangentSpace(unit), unit, change)
-        self.is_narrow = self._miss(change) <= _SLACK * tol
+        value, tol = node.value, node.goal.tol
+        with np.errstate(invalid="ignore"):  # the logarithms of two zeros are compared
+            tangent = _tangent(node) or Tangent(value, frozenset())
+        self.size, speed = (_exponent(log_norm(t), value) for t in (value, tangent.change))
+        unit = Train(balance(value.plain(), -self.size))
+        change = Train(balance(tangent.change.plain(), -speed))
+        self.space = TangentSpace(unit)
+        self.blocks, moves = self.space.project(unit), self.space.project(change)
+        self.is_narrow = self._miss(change, moves) <= _SLACK * tol
         if not self.is_narrow:
             both = round_train(direct_sum([unit, change]), Truncation(tol / _FINER))
-            self._take(TangentSpace(both), unit, change)
+            self.space = TangentSpace(both)
+            self.blocks, moves = self.space.project(unit), self.space.project(change)
+        # How the blocks move, in case the cores are made into a state again.
+        ratio = (speed - self.size).clamp(-_FAR, _FAR).exp2()[..., None, None]
+        self.moves, self.sources = [move * ratio for move in moves], tangent.sources
 
-    def _take(self, space: TangentSpace, unit: Train, change: Train) -> None:
-        self.space, self.blocks, self.moves = space, space.project(unit), space.project(change)
-
-    def _miss(self, change: Train) -> float:
+    def _miss(self, change: Train, moves: Sequence[Tensor]) -> float:
         """How much of `change` is lost if the train's own cores must express it."""
-        point, moves = self.space.narrow(self.blocks), self.space.changes(self.moves, self.blocks)
-        missed = 2.0 ** worst(log_norm(difference(change, Train(derivative(point, moves, point)))))
+        point, steps = self.space.narrow(self.blocks), self.space.changes(moves, self.blocks)
+        missed = 2.0 ** worst(log_norm(difference(change, Train(derivative(point, steps, point)))))
         # A faint direction that moves fast magnifies the rounding error of its cotangent.
-        largest = float(torch.stack([move.abs().max() for move in moves]).max())
+        largest = float(torch.stack([step.abs().max() for step in steps]).max())
         return float(missed + epsilon(change.dtype) * largest)
 
     def cores(self, blocks: Sequence[Tensor]) -> list[Tensor]:
         """The train's cores, as a function of its blocks."""
-        space = self.space
-        found = spread_scale(
-            space.narrow(blocks) if self.is_narrow else space.wide(blocks), self.size
-        )
-        # If they come back as a new state's cores, they can move in no more ways than these.
-        with torch.no_grad():
-            if self.is_narrow:
-                moves = space.changes(self.moves, self.blocks)
-            else:
-                moves = list(map(torch.sub, space.wide(self.moves), space.wide(_zeros(self.moves))))
-            _directions.update(zip(found, spread_scale(moves, self.size)))
-        return found
+        found = self.space.narrow(blocks) if self.is_narrow else self.space.wide(blocks)
+        return spread_scale(found, self.size)
 
     def cotangent(self, gradients: Sequence[Tensor]) -> Train:
         """The train's, from those of its blocks."""
         return Train(balance(self.space.from_changes(gradients).cores, -self.size))
-
-
-def _zeros(tensors: Sequence[Tensor]) -> list[Tensor]:
-    return list(map(torch.zeros_like, tensors))

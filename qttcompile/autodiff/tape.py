@@ -16,20 +16,21 @@ from torch import Tensor
 
 from ..backend import native
 from ..backend.arrays import to_device
-from ..backend.autograd import keeps_graph, version
+from ..backend.autograd import keeps_graph, unmapped, version
 from ..backend.precision import full_precision
 from ..backend.transforms import is_readable, is_transforming, outside_transforms
 from ..tt.budget import Truncation, default_tol
 from ..tt.cores import Cores, fit_sites
 from ..tt.environments import core_gradients
 from ..tt.error import EXACT, Error
+from ..tt.tangent_space import derivative
 from ..tt.train import Train
 from ..tt.uncertainty import Term as SumTerm
 from ..tt.uncertainty import Uncertainty
-from .cotangents import Cotangent, Term, add_terms, group_terms, is_fitted
+from .cotangents import Cotangent, Join, Term, add_terms, group_terms, is_fitted
 from .first_order import first_order
-from .nodes import Edge, Node, Rule, backward_goal
-from .tangents import Frame, moved_cores
+from .nodes import Edge, Node, Tangent, backward_goal
+from .tangents import Frame
 
 V = TypeVar("V", Train, Tensor)
 _lifted: weakref.WeakValueDictionary[Any, Link] = weakref.WeakValueDictionary()
@@ -114,8 +115,11 @@ def is_recording(*trains: Train, also: bool = False) -> bool:
     return wanted and not is_transforming() and trains[0].has_values
 
 
-def record(value: V, goal: Truncation | None, *edges: Edge) -> V:
-    """`value`, as the result of an operation that has `goal`, or an exact one, and these inputs."""
+def record(value: V, goal: Truncation | None, *edges: Edge, **fields: Any) -> V:
+    """`value`, as the result of an operation that has `goal`, or an exact one, and these inputs.
+
+    `fields` are further ones of its `Node`.
+    """
     lifted = [e._replace(input=lift(e.input)) if type(e.input) is Train else e for e in edges]
     used = [edge for edge in lifted if _handle(edge.input) is not None]
     if not used:
@@ -126,9 +130,10 @@ def record(value: V, goal: Truncation | None, *edges: Edge) -> V:
         own = backward_goal(goal, train)
     else:
         own = _finest([p.goal for p in parents if p] or [Truncation(default_tol(value.dtype))])
-    node = Node(train and train.with_error(train.error), own, used, parents)
-    found = _Operation.apply(node, [value], *[_handle(edge.input) for edge in used])  # type: ignore[no-untyped-call]
-    return _linked(value, Link(node, found)) if isinstance(value, Train) else found
+    node = Node(train and train.with_error(train.error), own, used, parents, **fields)
+    found: Any = _Operation.apply(node, [value], *[_handle(edge.input) for edge in used])  # type: ignore[no-untyped-call]
+    result: V = _linked(value, Link(node, found)) if isinstance(value, Train) else found
+    return result
 
 
 def _handle(value: Train | Tensor) -> Tensor | None:
@@ -173,9 +178,11 @@ def _lift_cores(cores: Cores) -> Link:
         nothing = Train([copies[0].new_ones(1, 1, 1)] * len(cores))
         return flatten(core_gradients(given, operator, nothing, moving))
 
-    found = record(Train(copies), None, Edge(flat, pull, lambda *_: Train(moved_cores(cores))))
+    def push(change: Tensor, goal: Truncation) -> Train:
+        return Train(moved_cores(copies, moving, change))
+
+    found = record(Train(copies), None, Edge(flat, pull, push), reusable=True)
     assert isinstance(found, Recorded)
-    found.link.node.reusable = True
     return found.link
 
 
@@ -184,8 +191,14 @@ def flatten(tensors: Sequence[Tensor]) -> Tensor:
     return torch.cat([tensor.reshape(-1) for tensor in tensors])
 
 
+def moved_cores(cores: Cores, sites: Sequence[int], change: Tensor) -> list[Tensor]:
+    """The change of a train, for a flat `change` of its cores on `sites`."""
+    moves = dict(zip(sites, _split(change, [cores[k] for k in sites])))
+    return derivative(cores, [moves.get(k, 0 * core) for k, core in enumerate(cores)], cores)
+
+
 def _split(flat: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    return [part.view(t.shape) for part, t in zip(flat.split([t.numel() for t in like]), like)]  # type: ignore[no-untyped-call]
+    return [part.reshape(t.shape) for part, t in zip(flat.split([t.numel() for t in like]), like)]
 
 
 @full_precision
@@ -196,8 +209,9 @@ def _cores_with_gradient(link: Link) -> Cores:
         train = _linked(link.node.value, Link(link.node, link.token))
         edge = Edge(train, lambda given, _: frame.cotangent(_split(given, frame.blocks)))
         where, cure = "through a truncated state's cores", "Pass tol=0, or use the state's methods"
-        flat = first_order(record(flatten(frame.blocks), None, edge), where, cure)
-        return frame.cores(_split(flat, frame.blocks))
+        tangent = Tangent(flatten(frame.moves), frame.sources)
+        flat = record(flatten(frame.blocks), None, edge, tangent=tangent)
+        return frame.cores(_split(first_order(flat, where, cure), frame.blocks))
 
 
 def projected(train: Train, read: Callable[[Cores], Tensor], given: Tensor) -> Train:
@@ -226,34 +240,52 @@ class _Operation(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, given: Tensor | None) -> tuple[Tensor | None, ...]:
         node: Node = ctx.node
+        if given is None or node.paused:
+            return (None,) * len(ctx.needs_input_grad)
         if not node.edges:
             raise RuntimeError(
                 "Trying to backward through the graph a second time, but its states have been "
                 "freed. Pass retain_graph=True to the first pass, or compute the state again."
             )
-        found = [None] * len(node.edges) if given is None else _pull_back(node, given)
+        rows: Any
+        if isinstance(given, Cotangent):
+            rows, join = given.rows, given.join
+        else:
+            rows, join = unmapped(given) or ([given], None)
+        with outside_transforms():
+            results = [_pull_back(node, row) for row in rows]
+        found = [_joined(parts, join) for parts in zip(*results)]
         if not (node.reusable or keeps_graph()):
             node.edges, node.parents, node.tangent = (), (), None
         return None, None, *found
 
 
+def _joined(rows: Sequence[Any], join: Join | None) -> Tensor:
+    if not isinstance(rows[0], Tensor):
+        return Cotangent(list(rows), join)
+    return join(torch.stack(list(rows))) if join else rows[0]
+
+
 @full_precision
-def _pull_back(node: Node, given: Tensor) -> list[Any]:
-    """The gradient for each edge."""
-    parts: list[tuple[Any, object]] = [(given, object())]
+def _pull_back(node: Node, given: Any) -> list[Any]:
+    """From the node's gradient, that of each edge. A train's is a list of terms."""
+    parts: list[tuple[Any, float, object]] = [(given, node.least_tol, object())]
     if node.value is not None:
-        assert isinstance(given, Cotangent)
-        parts = [(_sum(node, own), own[0].origin) for own in group_terms(given.terms, node.value)]
+        parts = [
+            (_sum(node, own), min([term.least_tol for term in own]), own[0].origin)
+            for own in group_terms(given, node.value)
+        ]
+    goals = [node.goal._replace(tol=max(node.goal.tol, least)) for _, least, _ in parts]
     found: list[Any] = []
     for source, pull, _, member in node.edges:
-        pulled = [(pull(part, node.goal), origin) for part, origin in parts]
+        pulled = [pull(part[0], goal) for part, goal in zip(parts, goals)]
         if isinstance(source, Tensor):
-            total = sum([gradient for gradient, _ in pulled[1:]], pulled[0][0])
+            total = sum(pulled[1:], pulled[0])
             total = total if source.is_complex() else total.real
             found.append(to_device(total.sum_to_size(source.shape), source.dtype, source.device))
         else:
-            terms = [Term(node.check(train), node.goal, origin, member) for train, origin in pulled]
-            found.append(Cotangent(terms))
+            each = zip(map(node.check, pulled), goals, parts)
+            found.append([Term(t, goal, *part[1:], member) for t, goal, part in each])
     return found
 
 
@@ -274,28 +306,3 @@ def _term_edge(term: Term, like: Train) -> Edge:
         return given if term.member is None else Train([c[term.member] for c in given.plain()])
 
     return Edge(term.train, pull, lambda t, goal: add_terms([term._replace(train=t)], like, goal))
-
-
-def unchanged(train: Train, goal: Truncation) -> Train:
-    """The rule of the identity."""
-    return train
-
-
-def truncated(forward: Rule, adjoint: Rule, train: Train, goal: Truncation) -> Train:
-    """`forward(train, goal)`, for a linear map that may truncate."""
-    if not is_recording(train, also=not goal.exact and train.tracked):
-        found: Train = forward(train, goal)
-        return found
-    train = lift(train)
-    edge = Edge(train, lambda given, own: truncated(adjoint, forward, given, own), forward)
-    return record(forward(train.detached(), goal), goal, edge)  # type: ignore[no-any-return]
-
-
-def linear(
-    forward: Callable[[Train], Train], adjoint: Callable[[Train], Train], train: Train
-) -> Train:
-    """`forward(train)`, for an exact linear map that torch can follow on the cores too."""
-    if not is_recording(train):
-        return forward(train)
-    edge = Edge(train, lambda given, _: linear(adjoint, forward, given), lambda t, _: forward(t))
-    return record(forward(train.detached()), None, edge)

@@ -1,7 +1,7 @@
 """What a gate reads anew at every run: tensors that are being trained, and functions for them."""
 
 from collections.abc import Hashable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -44,16 +44,20 @@ def any_tracked(weights: Iterable[Weight | Train]) -> bool:
     return any(v.tracked if isinstance(v, Train) else is_tracked([v]) for v in values)
 
 
-@contextmanager
-def reading(weights: Iterable[Weight]) -> Iterator[None]:
+def reading(weights: Iterable[Weight]) -> AbstractContextManager[None]:
     """For one run, in which each function is called once however often its weight is used."""
-    known, values = dict(_read.get() or {}), {}
+    known, values = dict(_read.get() or {}), dict[int, Any]()
     for weight in weights:
         if isinstance(weight, Tensor):
             check_fresh(weight)
         elif id(weight) not in known:
             key = id(weight.function)  # several gates may share it
             known[id(weight)] = values[key] = values[key] if key in values else weight()
+    return _knowing(known)
+
+
+@contextmanager
+def _knowing(known: dict[int, Any]) -> Iterator[None]:
     token = _read.set(known)
     try:
         yield
@@ -91,7 +95,8 @@ def check_fresh(tensor: Tensor) -> None:
         warn_accuracy(
             "a gate holds a value that was computed from a parameter which has changed since, so "
             "it is out of date. Give the gate a function that computes it, as in "
-            "Convolve('x', lambda: raw + raw.flip(0)), or make the gate again after each step."
+            "Convolve('x', lambda: raw + raw.flip(0)) or (lambda: dt * nu) * gate, or make the "
+            "gate again after each step."
         )
 
 

@@ -1,10 +1,13 @@
 """What gradients need of autograd, and torch has no public name for."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
 
+_CPU = torch.device("cpu")
 # Before torch 2.5 it cannot be asked, so nothing is freed until the graph is.
 keeps_graph = getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: True)
 
@@ -12,11 +15,28 @@ keeps_graph = getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", 
 class Placeholder(Tensor):
     """A number that has no data. A subclass says in `__torch_dispatch__` what operations do."""
 
-    __torch_function__ = torch._C._disabled_torch_function_impl
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     @staticmethod
     def __new__(cls: Any, *arguments: Any) -> Any:
-        return Tensor._make_wrapper_subclass(cls, (), dtype=torch.float64, device="cpu")
+        return Tensor._make_wrapper_subclass(cls, (), dtype=torch.float64, device=_CPU)
+
+
+def unmapped(gradient: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]] | None:
+    """If a backward pass is vectorized: its gradients in a stack, and what maps such a stack again.
+
+    `is_grads_batched` has a vmap of its own, which is older than `torch.vmap`.
+    """
+    if _functorch.is_batchedtensor(gradient):
+        level, dim = _functorch.maybe_get_level(gradient), _functorch.maybe_get_bdim(gradient)
+        rows = _functorch.get_unwrapped(gradient).movedim(dim, 0)
+        return rows, lambda stack: _functorch._add_batch_dim(stack, 0, level)
+    if _functorch.is_legacy_batchedtensor(gradient):
+        torch._C._vmapmode_increment_nesting()
+        level = torch._C._vmapmode_decrement_nesting()
+        rows = torch._remove_batch_dim(gradient, level, 1, 0)
+        return rows, lambda stack: torch._add_batch_dim(stack, 0, level)
+    return None
 
 
 def version(tensor: Tensor) -> int:

@@ -30,7 +30,7 @@ def derivative_depth() -> int:
 
 def outside_transforms() -> AbstractContextManager[Any]:
     """For work on values that were computed before `torch.func`'s transforms began."""
-    return pyfunctorch.temporarily_clear_interpreter_stack() if in_torch_func() else nullcontext()  # type: ignore[no-untyped-call]
+    return pyfunctorch.temporarily_clear_interpreter_stack() if in_torch_func() else nullcontext()
 
 
 def _layers(tensor: Tensor) -> Iterator[Tensor]:

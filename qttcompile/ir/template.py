@@ -56,7 +56,7 @@ class Template:
 
     def filled(self, array: Tensor) -> tuple[OperatorCores, Tensor | int]:
         """The operator for these weights, with entries of order 1, and its exponent."""
-        table = self._table(array, 1)
+        table = self._table(array)
         if not is_readable(table):
             table, shift = extract_exponent(table, 3)
             return self._operator(table), shift.to(self.dtype.to_real())
@@ -64,15 +64,11 @@ class Template:
         exponent = max(exponent, -int(exponent_range(table.dtype)))
         return self._operator(table * 2.0**-exponent if exponent else table), exponent
 
-    def changed(self, change: Tensor, exponent: Tensor | int) -> OperatorCores:
-        """How the operator with this `exponent` changes, for a `change` of the weights."""
-        return self._operator(self._table(change, 0) * 2.0**-exponent)
-
-    def _table(self, array: Tensor, constant: int) -> Tensor:
-        """The core of weights. Index -1 stands for `constant`."""
+    def _table(self, array: Tensor) -> Tensor:
+        """The core of weights. Index -1 stands for a 1."""
         if self.is_plain:
             return array.reshape(-1)[self.index]
-        return torch.cat([array.flatten(), array.new_full((1,), constant)])[self.index] * self.sign
+        return torch.cat([array.flatten(), array.new_ones(1)])[self.index] * self.sign
 
     def _operator(self, table: Tensor) -> OperatorCores:
         cores, weights = list(self.cores), [*self.before, table.to(self.dtype), *self.after]

@@ -43,8 +43,8 @@ def weigh_by_array(
 ) -> Step:
     """Weigh by an array over the tap `axes`.
 
-    Any but NumPy's is being trained. The array is `source`, or `source.flat[index] * sign` for `picks`;
-    index -1 stands for a 1. `legs` names the axes' digits, if the structure has other names.
+    The array is `source`, or `source.flat[index] * sign` for `picks`; index -1 stands for a 1.
+    `legs` names the axes' digits, if the structure has other names.
     """
     if structure.overflow:
         return Oversized(structure.overflow)
@@ -85,7 +85,7 @@ def weigh_by_array(
 def weigh_by_train(
     structure: Structure, cores: Sequence[Any], sites: Sites, sizes: Mapping[Digit, int]
 ) -> Step:
-    """Weigh by a train whose cores hold the tap digits `sites`, or by one function that gives it."""
+    """Weigh by a train whose cores hold the tap digits `sites`, or by a function for it."""
     if structure.overflow:
         return Oversized(structure.overflow)
     move = permutation(sites, structure.taps, sizes)

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..autodiff.algebra import add, scale
+from ..autodiff.linear import truncated
 from ..autodiff.nodes import SLACK, Edge, warn_gradient
-from ..autodiff.tape import is_recording, lift, record, truncated
+from ..autodiff.tape import is_recording, lift, record
 from ..axes.layout import Layout, axis_sizes
 from ..backend.arrays import EPS, to_device, with_complex
 from ..common.errors import InputError, warn_accuracy

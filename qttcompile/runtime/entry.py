@@ -11,6 +11,7 @@ from typing import Any, overload
 import torch
 from torch import Tensor
 
+from ..autodiff.weights import reading
 from ..axes.axis import Axis, by_name
 from ..axes.layout import Layout, as_layout, default_layout, named_axes
 from ..backend.inputs import as_tensor
@@ -20,6 +21,7 @@ from ..common.settings import settings
 from ..compiler.cost import engine_model
 from ..compiler.schedule import Scheduler, compiling
 from ..gates.gate import Circuit, Gate, as_gate, is_repeatable, most_repeats
+from ..gates.trained import weights_of
 from ..ir.route import check_same_array
 from ..ir.steps.base import leaves
 from ..trains.state import State
@@ -105,7 +107,7 @@ def compile(
     scheduler = Scheduler(
         bool(optimize), engine_model(torch.get_default_device()), rank, limit, uses
     )
-    with compiling():
+    with compiling(), reading(weights_of(gates)):
         return Program(scheduler.schedule(gates, start, end))
 
 
@@ -160,7 +162,7 @@ def run(circuit: Gate, state: Any, tol: float | None = None, max_rank: int | Non
         found = _programs.pop(key, None)
     if found is None or found.calls == _RECOMPILE_AFTER:
         rank, runs = _HIGH_RANK if high else _USUAL_RANK, _EXPECTED_RUNS if found or exact else 1
-        with compiling():
+        with compiling(), reading(weights_of(flat)):
             plan = Scheduler(True, model, rank, settings.rank_limit, _uses(runs, flat)).schedule(
                 list(flat), layout, None
             )

@@ -26,7 +26,7 @@ _RIPPLE = Fraction(3, 10)  # periods between two points, in the probe for rough 
 
 
 class GainEstimator:
-    """For one list of steps on one layout. It keeps what probes have shown, until a weight moves."""
+    """For one list of steps on one layout. It keeps its findings until a weight moves."""
 
     def __init__(self, runner: Runner, layout: Layout) -> None:
         self.runner, self.layout = runner, layout

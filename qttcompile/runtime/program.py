@@ -318,7 +318,7 @@ def program_tensors(program: Program) -> dict[str, Any]:
 def program_snapshot(program: Program) -> tuple[Record, dict[str, Tensor]]:
     """The plan and the tensors, with what each function gives now in its place."""
     plan, tensors, names = program_plan(program), program_tensors(program), {}
-    unused = (name for k in itertools.count() if (name := f"weight_{k}") not in tensors)
+    unused = itertools.filterfalse(tensors.__contains__, map("weight_{}".format, itertools.count()))
     with torch.no_grad(), reading(executable_of(program).weights):
         for name in [name for name, value in tensors.items() if isinstance(value, Function)]:
             value = present(tensors[name])

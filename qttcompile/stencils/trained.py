@@ -187,7 +187,9 @@ def _sum(terms: Sequence[WeightedBand], factors: Sequence[Tensor]) -> Band:
 def _combined(bands: tuple[Band, ...], numbers: tuple[complex, ...]) -> Band:
     if not all(math.isfinite(abs(number)) for number in numbers):
         raise InputError("a weight in a stencil's inverse is NaN or inf. Lower the learning rate.")
-    return functools.reduce(Band.__add__, [band * exact(n) for band, n in zip(bands, numbers)])
+    first, *others = [band * exact(number) for band, number in zip(bands, numbers)]
+    whole: Band = sum(others, first)
+    return whole
 
 
 @functools.lru_cache(maxsize=64)  # a loop meets the same weights at every step

@@ -35,8 +35,8 @@ def core_gradients(
     like = next(core for core in operator if core is not None)
     on_host = is_readable(like) and not torch.is_grad_enabled()
     window = (on_host and _compiled(bra, ket, active)) or _whole(bra, ket, on_host)
-    cores = operator[window.start : window.start + len(window.bras)]
-    cores = [core if core is None or not on_host else to_numpy(core) for core in cores]
+    own = operator[window.start : window.start + len(window.bras)]
+    cores = [core if core is None or not on_host else to_numpy(core) for core in own]
     forward, sites = list(zip(window.bras, cores, window.kets)), [k - window.start for k in sites]
     backward = [
         (a.swapaxes(-3, -1), core if core is None else core.swapaxes(-4, -1), b.swapaxes(-3, -1))
@@ -78,8 +78,8 @@ def _compiled(bra: Train, ket: Train, active: Sequence[int]) -> _Window | None:
     if bra.batch or ket.batch or not len(bra) - len(active):
         return None
 
-    def contract(*given: Any) -> _Window:
-        found = native.sweeps.environments(*given[:2], active[0], active[-1] + 1)
+    def contract(first: Any, second: Any, limit: float) -> _Window:
+        found = native.sweeps.environments(first, second, active[0], active[-1] + 1)
         left, right, kets, bras, exponent = found
         return _Window(left[None], right[None], bras, kets, np.array(float(exponent)), active[0])
 

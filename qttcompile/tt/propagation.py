@@ -141,7 +141,7 @@ def _decay(known: Uncertainty, log_size: float, uncounted: float) -> float:
     In a stable loop an error does not grow, but it need not decay with the values. So as much of
     an `uncounted` gain counts as the norm has fallen by, until the norm rises again.
     """
-    if not abs(fall := known.log_norm - log_size) < _MAX_LOG:
+    if not abs(fall := float(known.log_norm) - float(log_size)) < _MAX_LOG:
         return 1.0
     return float(max(min(2.0**fall, uncounted), 1 / known.decay))
 

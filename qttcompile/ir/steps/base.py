@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 from torch import Tensor
 
-from ...autodiff.tape import linear
+from ...autodiff.linear import linear
 from ...autodiff.weights import Weight
 from ...axes.layout import Layout
 from ...common.errors import InputError

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,7 +14,6 @@ from torch import Tensor
 
 from ...autodiff import products
 from ...autodiff.algebra import conj, gather
-from ...autodiff.tangents import direction
 from ...autodiff.tape import lift
 from ...autodiff.weights import Weight, present
 from ...backend.arrays import from_numpy, to_device, to_numpy, with_complex
@@ -109,14 +108,7 @@ class TrainableMPO(Product):
         if self._diagonal is not None:
             train = train.to(with_complex(train.dtype, self.is_complex)).on_sites(self.sites[0])
             return products.multiply(train, self._factor(train.dtype, train.device), goal)
-        operator, state, exponent = self._operands(train)
-        array = present(self.sources[0])
-
-        def moved() -> OperatorCores:
-            change = to_device(direction(array), state.dtype, state.device)
-            return self._template(state.dtype, state.device).changed(change, exponent)
-
-        return products.apply_operator(operator, state, goal, 0.0, exponent, self.picks and moved)
+        return super().multiply(train, goal)
 
     @cached_property
     def _diagonal(self) -> list[Tensor] | None:
@@ -204,6 +196,7 @@ class TrainableMPO(Product):
     @property
     def gain(self) -> float:
         dtype = with_complex(torch.float64, self.is_complex)
+        exponent: Any
         with torch.no_grad():
             if self._diagonal is not None:
                 unit, exponent = unit_arrays(self._factor(dtype, _HOST))

@@ -14,7 +14,7 @@ Pointwise = Callable[..., Any]
 
 
 class Differentiated:
-    """`f` as it is now, for a backward pass that comes later. `samples` are values that it takes."""
+    """`f` as it is now, for a later backward pass. `samples` are some values of its arguments."""
 
     def __init__(self, f: Pointwise, samples: Sequence[Tensor], what: str) -> None:
         self.f, self.samples, self.what = _with_present_variables(f), samples, what
@@ -66,7 +66,7 @@ def _pullback(f: Pointwise, k: int) -> Pointwise:
                 return torch.zeros_like(inputs[k])
             weights = given.as_subclass(Tensor).to(result.dtype)
             options = {"create_graph": nested, "materialize_grads": True}
-            return torch.autograd.grad(result, inputs[k], weights, **options)[0]  # type: ignore[arg-type]
+            return torch.autograd.grad(result, inputs[k], weights, **options)[0]
 
     return pull
 

@@ -84,7 +84,7 @@ def map_states(
     pivots: Any = None,
 ) -> S:
     """`elementwise`, whose messages call it `what`."""
-    given = broadcast(_as_states(list(states), what), what)
+    given: list[S] = broadcast(_as_states(list(states), what), what)
     check_values(given[0], what)
     precision: torch.dtype = common_dtype(state.dtype for state in given).to_real()
     given = [state.to(with_complex(precision, state.dtype.is_complex)) for state in given]

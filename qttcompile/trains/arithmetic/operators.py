@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...autodiff import algebra
-from ...autodiff.tape import linear
+from ...autodiff.linear import linear
 from ...backend.arrays import is_tracked
 from ...backend.inputs import as_number, as_tensor, is_number
 from ...backend.precision import full_precision

@@ -192,7 +192,7 @@ def contract_pair(
     factors, out = [train_of(a), train_of(b)], restrict(layout, kept)
     result = _contract(layout, (train_of(a), a.layout), (train_of(b), b.layout), out, goal)
     if not out.axes:
-        check_overlap(result.detached().cores[0].reshape(()), *factors, what)
+        check_overlap(result.detached().cores[0].reshape(()), train_of(a), train_of(b), what)
     if not (out.axes and has_free_norm(result) and is_measurable(*factors)):
         return result, new_like(a, keep(result.with_error(), *factors), out)
     shared = math.prod(a.shape) * math.prod(b.shape) // math.prod(layout.shape)

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ...autodiff.algebra import gather
-from ...autodiff.tape import linear
+from ...autodiff.linear import linear
 from ...axes.axis import Axis, rename_axis
 from ...axes.layout import (
     Layout,

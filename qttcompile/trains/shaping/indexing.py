@@ -116,7 +116,7 @@ def _parsed(
     train: Train, layout: Layout, key: Any
 ) -> tuple[Axis | None, Window | None, dict[str, Window]]:
     """The batch as an axis and its window, if there is one, and the windows of the other axes."""
-    batch = Axis("batch", *train.batch) if train.batch else None
+    batch = Axis("batch", train.batch[0]) if train.batch else None
     keys = expand_key(key, len(layout.axes) + bool(batch), "indexing")
     members = window(keys.pop(0), batch, "indexing") if batch else None
     return batch, members, {a.name: window(k, a, "indexing") for a, k in zip(layout.axes, keys)}

@@ -7,7 +7,7 @@ from typing import Any, Self, overload
 from torch import Tensor
 
 from ...autodiff import algebra
-from ...autodiff.tape import linear
+from ...autodiff.linear import linear
 from ...autodiff.values import to_vector
 from ...axes.layout import Layout, axis_sizes, digit_bases, named_axes, restrict, site_dims
 from ...backend.precision import full_precision
