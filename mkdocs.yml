@@ -39,6 +39,7 @@ nav:
       - gates.md
       - predicates.md
       - programs.md
+      - training.md
       - accuracy.md
   - Looking things up:
       - api.md

@@ -191,6 +191,7 @@ READING = {
         lambda o: assigned(o.s * 0, (1, 4), 2.0).sample(3, 2),
         lambda o: [[1, 4]] * 3,
     ),
+    "TrainableState": (lambda o: qtt.TrainableState(o.s)().detach(), lambda o: o.s),
     "elementwise": (lambda o: qtt.elementwise(lambda a, b: a * b, o.s, o.t), lambda o: o.s * o.t),
     "multiply tol": (lambda o: qtt.multiply(o.batch, o.batch), lambda o: o.batch**2),
     "einsum tol": (lambda o: qtt.einsum("ij,kj->ik", o.s, o.t), lambda o: o.s @ o.t.T),

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,12 +12,14 @@ from ..tt import algebra, measure
 from ..tt.budget import Truncation
 from ..tt.cores import Cores
 from ..tt.error import worst
-from ..tt.scaling import extract_exponent, gauge
+from ..tt.scaling import balance, extract_exponent, gauge
 from ..tt.train import Gauged, Train
+from .first_order import warn_first_order
 from .linear import linear, unchanged
-from .nodes import SLACK, Edge, warn_gradient
+from .nodes import GRADIENT_SLACK, Edge, warn_gradient
 from .tape import is_recording, lift, record
 
+Slope = Callable[[Truncation], Train]  # makes a derivative within a goal
 _ROUGHEST = 0.1  # the largest error of a train that its cotangent is judged by
 
 
@@ -30,20 +31,31 @@ def add(
     """`compute(trains)`, which is their sum; by default with no minus signs."""
     if not is_recording(*trains):
         return compute(trains)
-    rules = [unchanged if sign > 0 else _negated for sign in signs or [1] * len(trains)]
+    rules = [
+        unchanged if sign > 0 else lambda t, _: negate(t) for sign in signs or [1] * len(trains)
+    ]
     value = compute([train.detached() for train in trains])
     return record(value, None, *[Edge(train, rule, rule) for train, rule in zip(trains, rules)])
 
 
-def _negated(train: Train, goal: Truncation) -> Train:
-    times = partial(algebra.times, factor=-1)
-    return linear(times, times, lift(train))
+def negate(train: Train) -> Train:
+    """Minus the train."""
+    return linear(algebra.negate, algebra.negate, train)
+
+
+def shifted(train: Train, exponent: int) -> Train:
+    """The train times `2**exponent`."""
+
+    def shift(given: Train) -> Train:
+        return Train(balance(given.plain(), exponent))
+
+    return linear(shift, shift, train)
 
 
 def scale(train: Train, factor: Tensor) -> Train:
     """A multiple, by a number or by one for each member of a batch."""
     train = lift(train)
-    if not is_recording(train, also=is_tracked([factor])):
+    if not is_recording(train, force=is_tracked([factor])):
         return _scaled(train, factor)
     return record_multiple(_scaled(train.detached(), factor.detach()), train, factor)
 
@@ -65,37 +77,48 @@ def record_multiple(value: Train, train: Train, factor: Tensor) -> Train:
 
 def _slope(term: Train, given: Train, goal: Truncation) -> Tensor:
     """The gradient of a factor of zero, which has hidden its term's error from the result's."""
-    if (error := worst(term.error.roundoff)) > SLACK * goal.tol:
-        warn_gradient(error, "a trained term differences a fine grid. Start its weight off zero")
+    if (
+        error := worst(term.error.plus(term.inherited).settled().roundoff)
+    ) > GRADIENT_SLACK * goal.tol:
+        cause = "a trained term takes differences on a fine grid"
+        warn_gradient(error, f"{cause}. Start its weight at a value other than zero")
     return inner(term, given)
 
 
 def with_slopes(
-    train: Train, slopes: Sequence[tuple[Tensor, Callable[[Truncation], Train]]], goal: Truncation
+    train: Train, slopes: Sequence[tuple[Tensor, Slope]], goal: Truncation, where: str
 ) -> Train:
-    """`train`, given its derivatives in some numbers. Each is made only if it is needed."""
-    if not is_recording(train, also=bool(slopes)):
+    """`train`, given its first derivatives in some numbers. Each is made only if it is needed."""
+    if not slopes:
+        return train
+    if not is_recording(train, force=True):
         terms = [_scaled(make(goal), number - number.detach()) for number, make in slopes]
         dtype = common_dtype(term.dtype for term in (train, *terms))
-        both = algebra.direct_sum([term.to(dtype) for term in (train, *terms)]) if terms else None
-        return train.with_form(both.form) if both else train
+        both = algebra.direct_sum([term.to(dtype) for term in (train, *terms)])
+        return train.with_form(both.form)
 
-    def edge(number: Tensor, make: Callable[[Truncation], Train]) -> Edge:
+    def pull(given: Train, own: Truncation) -> Train:
+        if torch.is_grad_enabled():
+            warn_first_order(where)
+        return given
+
+    def edge(number: Tensor, make: Slope) -> Edge:
         return Edge(
             number,
-            lambda given, own: _slope(make(own), given, own),
+            lambda given, own: _slope(make(own), pull(given, own), own),
             lambda by, own: _scaled(make(own), by),
         )
 
-    edges = Edge(train, unchanged, unchanged), *itertools.starmap(edge, slopes)
+    edges = Edge(train, pull, unchanged), *itertools.starmap(edge, slopes)
     return record(train.detached(), goal, *edges)
 
 
 def _scaled(train: Train, factor: Tensor) -> Train:
+    train = train.to(with_complex(train.dtype, factor.is_complex()))
     if not factor.ndim and is_readable(factor) and not is_tracked([factor]):
         number = factor.item()
         return train if number == 1 else algebra.times(train, number)
-    unit = gauge(train := train.to(with_complex(train.dtype, factor.is_complex())))
+    unit = gauge(train)
     factor, shift = extract_exponent(factor[..., None, None, None], 3)
     first = unit.cores[0] * to_device(factor, train.dtype, train.device)
     cores = [first, *[core.expand(*first.shape[:-3], -1, -1, -1) for core in unit.cores[1:]]]
@@ -121,7 +144,7 @@ def inner(first: Train, second: Train) -> Tensor:
 
 
 def _least_tol(*trains: Train) -> float:
-    """For cotangents that are multiples of these trains.
+    """The finest tol worth using for a cotangent that is a multiple of these trains.
 
     At a perfect fit the misfit is all noise, which would take high ranks to follow. The square of
     its error stays far below the error itself, which may be overestimated.
@@ -138,7 +161,7 @@ def norm(train: Train) -> Tensor:
 
     def pull(given: Tensor, goal: Truncation) -> Train:
         size = norm(train) if torch.is_grad_enabled() else kept
-        return scale(train, given / size.masked_fill(size == 0, torch.inf))
+        return scale(scale(train, 1 / size.masked_fill(size == 0, torch.inf)), given)
 
     return record(value, None, Edge(train, pull), least_tol=_least_tol(train))
 
@@ -171,28 +194,33 @@ def masked(train: Train, mask: Cores) -> Train:
     return linear(multiply, multiply, train)
 
 
-def gather(train: Train, indices: Sequence[Tensor]) -> Train:
-    """The train whose site k has the values `indices[k]` of this one's."""
-    dims, indices = train.dims, [index.to(train.device) for index in indices]
+def gather(train: Train, indices: Sequence[Tensor | None]) -> Train:
+    """The train whose site k has the values `indices[k]` of this one's, or all for None."""
+    dims = train.dims
+    chosen = {k: index.to(train.device) for k, index in enumerate(indices) if index is not None}
 
     def forward(given: Train) -> Train:
-        return Train([core.index_select(-2, index) for core, index in zip(given.plain(), indices)])
+        cores = list(given.plain())
+        for k, index in chosen.items():
+            cores[k] = cores[k].index_select(-2, index)
+        return Train(cores)
 
     def adjoint(given: Train) -> Train:
-        return Train(
-            [
-                core.new_zeros(*core.shape[:-2], d, core.shape[-1]).index_add(-2, index, core)
-                for core, d, index in zip(given.plain(), dims, indices)
-            ]
-        )
+        cores = list(given.plain())
+        for k, index in chosen.items():
+            empty = cores[k].new_zeros(*cores[k].shape[:-2], dims[k], cores[k].shape[-1])
+            cores[k] = empty.index_add(-2, index, cores[k])
+        return Train(cores)
 
     return linear(forward, adjoint, train)
 
 
-def select(train: Train, member: int) -> Train:
-    """One of a batch."""
+def select(train: Train, member: int | list[int]) -> Train:
+    """One of a batch, or a batch of some."""
     if not is_recording(train):
         return Train([core[member] for core in train.cores])
+    if isinstance(member, list):
+        return stack([select(train, k) for k in member])
     edge = Edge(train, unchanged, lambda t, _: select(t, member), member)
     return record(select(train.detached(), member), None, edge)
 

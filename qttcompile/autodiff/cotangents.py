@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,15 +13,14 @@ from ..backend.autograd import Placeholder
 from ..tt.algebra import direct_sum, real_part, stack_cores
 from ..tt.apply.product import round_train
 from ..tt.budget import Truncation
-from ..tt.error import worst
-from ..tt.measure import rough_log_norm
+from ..tt.operator_norm import log_peaks
 from ..tt.propagation import log_entries
 from ..tt.scaling import balance
 from ..tt.train import Train
 
 Join = Callable[[torch.Tensor], torch.Tensor]  # see `unmapped`
 _TERMS = 4  # added up before each rounding, whose cost grows with the cube of their number
-_APART = 10  # bits by which rounding a sum may be too coarse for its smallest term
+_HARMLESS_PEAK = 7  # bits above the root mean square; only in the worst case does it cost as many
 
 
 class Term(NamedTuple):
@@ -30,8 +28,7 @@ class Term(NamedTuple):
 
     train: Train
     goal: Truncation  # how accurate it is
-    least_tol: float  # and how accurate it was at its origin
-    origin: object  # stands for the value that was read, from which it has come back
+    least_tol: float  # and how accurate it was where the backward pass began
     member: int | None = None  # if it is zero on all of a batch but this member
 
 
@@ -47,33 +44,23 @@ class Cotangent(Placeholder):
             first, second = sorted(args, key=lambda each: each.join is None)
             pairs = zip(first.rows, itertools.cycle(second.rows))
             return Cotangent([one + other for one, other in pairs], first.join)
-        # Such as the search for NaN that `torch.autograd.detect_anomaly` makes.
-        zero = torch.zeros((), dtype=torch.float64, device="cpu")
-        return op(*[zero if isinstance(arg, cls) else arg for arg in args], **kwargs or {})
+        if op.overloadpacket in (torch.ops.aten.isnan, torch.ops.aten.ne):  # in `detect_anomaly`
+            return torch.zeros((), dtype=torch.bool, device="cpu")
+        raise NotImplementedError(f"autograd has applied {op} to a state's gradient")
 
 
-def group_terms(terms: Sequence[Term], like: Train) -> list[list[Term]]:
-    """The terms in groups, each of which may be rounded as one sum.
+def tols_for(terms: Sequence[Term], like: Train, tol: float) -> list[float]:
+    """How finely each term must be truncated, if the gradient is to be within about `tol`.
 
-    In `u[0] + u.mean()` both count alike, yet on a vast array the second's cotangent is lost beside
-    the first's in the 2-norm. So the terms of readings of very different norms stay apart.
+    A cotangent counts by its products with changes of `like`. Those of a spike are far smaller than
+    its norm suggests: in `u[0] + u.mean()` both parts count alike, but on a vast array the second's
+    is lost beside the first's in the 2-norm. So `tol` falls with the height of a term's peak.
     """
-    by_origin: dict[object, list[Term]] = {}
-    for term in terms:
-        by_origin.setdefault(term.origin, []).append(term)
-    if len(by_origin) == 1 or log_entries(like) <= _APART:
-        return [list(terms)]
-    sizes = [
-        (max(worst(rough_log_norm(term.train)) for term in own), own) for own in by_origin.values()
-    ]
-    groups: list[list[Term]] = []
-    top = math.inf
-    for size, own in sorted(sizes, key=lambda pair: -pair[0]):
-        if not groups or -math.inf < size < top - _APART:
-            groups.append([])
-            top = size
-        groups[-1] += own
-    return groups
+    if log_entries(like) <= _HARMLESS_PEAK:
+        return [tol] * len(terms)
+    bits = [log_peaks(term.train.detached()).max() - _HARMLESS_PEAK for term in terms]
+    own = log_peaks(like).min() if max(bits) > 0 else 0.0
+    return [tol * 2.0 ** min(float(own - each), 0) for each in bits]
 
 
 def add_terms(terms: Sequence[Term], like: Train, goal: Truncation) -> Train:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from ..backend.arrays import from_numpy, to_device
+from ..backend.autograd import is_given
 from .nodes import Node, Tangent
 
 _KEY = "qttcompile.direction"  # in the metadata of autograd's nodes
@@ -43,33 +44,39 @@ def _recorded(function: Any) -> Node | None:
     return node if isinstance(node, Node) else None
 
 
-def _sources(tensor: Tensor) -> list[Any]:
-    waiting, found = [get_gradient_edge(tensor).node], []
-    seen = set(waiting)
+def _sources(tensor: Tensor) -> tuple[list[GradientEdge], list[Node]]:
+    """The leaves, recorded results and users' tensors behind it, and the nodes of those results."""
+    waiting: list[Any] = [get_gradient_edge(tensor)[:2]]
+    seen, ends, given = set(waiting), [], []
     while waiting:
-        if _recorded(function := waiting.pop()) or not function.next_functions:
-            found.append(function)
+        function, _ = edge = waiting.pop()
+        if _recorded(function) or not function.next_functions:
+            ends.append(edge)
             continue
-        earlier = dict.fromkeys(f for f, _ in function.next_functions if f and f not in seen)
+        given += [edge] * is_given(*edge)
+        earlier = dict.fromkeys(e for e in function.next_functions if e[0] and e not in seen)
         seen.update(earlier)
         waiting += earlier
-    return found
+    nodes = [node for function, _ in ends if (node := _recorded(function))]
+    # If cores that were read could move freely, a loop would double their ranks at each step.
+    given = [] if any(node.tangent for node in nodes) else given
+    return [GradientEdge(*edge) for edge in (*ends, *given)], nodes
 
 
 def _pushed_forward(tensor: Tensor) -> Iterator[Tangent]:
     """Forward derivatives from two backward passes, since the first is linear in its cotangent."""
-    sources, cotangent = _sources(tensor), torch.zeros_like(tensor, requires_grad=True)
-    edges, ends = [GradientEdge(f, 0) for f in sources], list(filter(None, map(_recorded, sources)))
-    for node in ends:  # one source may lie behind another, and the pass must not go there
+    (sources, nodes), cotangent = _sources(tensor), torch.zeros_like(tensor, requires_grad=True)
+    for node in nodes:  # one source may lie behind another, and the pass must not go there
         node.paused = True
     try:
-        slopes = torch.autograd.grad(tensor, edges, cotangent, create_graph=True)
+        slopes = torch.autograd.grad(tensor, sources, cotangent, create_graph=True)
     finally:
-        for node in ends:
+        for node in nodes:
             node.paused = False
     for source, slope in zip(sources, slopes):
-        own = (recorded := _recorded(source)) and recorded.tangent
-        if not own and (own := source.metadata.get(_KEY)) is None:
-            own = source.metadata[_KEY] = _random(slope, getattr(source, "variable", None))
+        notes: Any = source.node.metadata
+        own = (recorded := _recorded(source.node)) and recorded.tangent
+        if not own and (own := notes.get(key := (_KEY, source.output_nr))) is None:
+            own = notes[key] = _random(slope, getattr(source.node, "variable", None))
         (change,) = torch.autograd.grad(slope, cotangent, own.change, retain_graph=True)
         yield Tangent(change, own.sources)

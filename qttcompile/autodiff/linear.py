@@ -15,7 +15,7 @@ def unchanged(train: Train, goal: Truncation) -> Train:
 
 def truncated(forward: Rule, adjoint: Rule, train: Train, goal: Truncation) -> Train:
     """`forward(train, goal)`, for a linear map that may truncate."""
-    if not is_recording(train, also=not goal.exact and train.tracked):
+    if not is_recording(train, force=not goal.exact and train.tracked):
         found: Train = forward(train, goal)
         return found
     train = lift(train)

@@ -14,8 +14,8 @@ from ..tt.error import sweep_roundoff, worst
 from ..tt.train import Train
 
 Rule = Callable[[Any, Truncation], Any]  # a linear map of trains or tensors, within a goal
-SLACK = 1000  # times tol: a gradient is used for a step, so it may be this much rougher
-_LEAST_CAP = 64  # ranks up to this cost too little to be worth an error in a gradient
+GRADIENT_SLACK = 1000  # times tol: a gradient is used for a step, so it may be this much rougher
+CHEAP_RANK = 64  # up to which cutting a cotangent saves too little to be worth it
 
 
 class Edge(NamedTuple):
@@ -51,7 +51,9 @@ class Node:
         """A rule's result, after a warning if the cap on its ranks has cost it much."""
         if found.error.capped:
             own = worst(self.value.error.total()) if self.value else 0.0
-            if (error := worst(found.error.total())) > max(SLACK * self.goal.tol, 10 * own):
+            if (error := worst(found.error.total())) > max(
+                GRADIENT_SLACK * self.goal.tol, 10 * own
+            ):
                 warn_gradient(error, "max_rank leaves it no room. Raise max_rank, or leave it out")
         return found.with_error()
 
@@ -60,7 +62,7 @@ def backward_goal(goal: Truncation, like: Train) -> Truncation:
     """The goal for the rules of an operation that has `goal`. Cotangents need more rank."""
     cap = goal.intermediate_rank_cap
     tol = goal.tol or 10 * sweep_roundoff(like.dtype, len(like))
-    return Truncation(tol, cap and max(cap, _LEAST_CAP), local=goal.local)
+    return Truncation(tol, cap and max(cap, CHEAP_RANK), local=goal.local)
 
 
 def warn_gradient(error: float, cause: str) -> None:

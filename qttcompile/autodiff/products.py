@@ -39,7 +39,7 @@ def reorder(train: Train, move: Permutation, goal: Truncation) -> Train:
         return permute.permute(given, move.reversed(), own)
 
     # Even an exact exchange of sites must decompose the cores.
-    if is_recording(train, also=train.tracked and move.plan()[2] > 0):
+    if is_recording(train, force=train.tracked and move.plan()[2] > 0):
         train = lift(train)
     return truncated(forward, adjoint, train, goal)
 
@@ -51,7 +51,7 @@ def multiply(
     compute: Callable[[Train, Train, Truncation], Train] = product.multiply_trains,
 ) -> Train:
     """`compute(first, second, goal)`, which is the elementwise product."""
-    if not is_recording(first, second, also=not goal.exact and (first.tracked or second.tracked)):
+    if not is_recording(first, second, force=not goal.exact and (first.tracked or second.tracked)):
         return compute(first, second, goal)
     first, second = lift(first), lift(second)
 
@@ -79,7 +79,7 @@ def apply_operator(
 ) -> Train:
     """`2**exponent * operator @ train` within `goal`, differentiable in both."""
     trained = not isinstance(operator, FixedOperator) and is_tracked(operator)
-    if not is_recording(train, also=not goal.exact and (trained or train.tracked)):
+    if not is_recording(train, force=not goal.exact and (trained or train.tracked)):
         return product.apply_operator(operator, train, goal, entry_error, exponent)
     values = [core if core is None else core.detach() for core in operator] if trained else operator
     train = lift(train)
@@ -111,4 +111,4 @@ def apply_operator(
 def _adjoint(operator: OperatorCores) -> OperatorCores:
     if isinstance(operator, FixedOperator):
         return operator.adjoint
-    return [core if core is None else core.transpose(1, 2).conj() for core in operator]
+    return [core if core is None else operators.adjoint_core(core) for core in operator]

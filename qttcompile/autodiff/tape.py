@@ -16,22 +16,22 @@ from torch import Tensor
 
 from ..backend import native
 from ..backend.arrays import to_device
-from ..backend.autograd import keeps_graph, unmapped, version
+from ..backend.autograd import keeps_graph, unmapped
 from ..backend.precision import full_precision
 from ..backend.transforms import is_readable, is_transforming, outside_transforms
 from ..tt.budget import Truncation, default_tol
 from ..tt.cores import Cores, fit_sites
 from ..tt.environments import core_gradients
-from ..tt.error import EXACT, Error
+from ..tt.error import EXACT, Error, sweep_roundoff
 from ..tt.tangent_space import derivative
 from ..tt.train import Train
-from ..tt.uncertainty import Term as SumTerm
 from ..tt.uncertainty import Uncertainty
-from .cotangents import Cotangent, Join, Term, add_terms, group_terms, is_fitted
-from .first_order import first_order
+from .cotangents import Cotangent, Join, Term, add_terms, is_fitted, tols_for
+from .first_order import first_order, warn_first_order
+from .frame import Frame
 from .nodes import Edge, Node, Tangent, backward_goal
-from .tangents import Frame
 
+_FINEST = 100  # times roundoff: the least tol that every rule can meet
 V = TypeVar("V", Train, Tensor)
 _lifted: weakref.WeakValueDictionary[Any, Link] = weakref.WeakValueDictionary()
 
@@ -82,10 +82,10 @@ class Recorded(Train):
         return None if self.tracked else Train.compiled_members(self, dtype)
 
     def with_error(self, error: Error = EXACT, inherited: Error = EXACT) -> Train:
-        return Recorded(self.form, error, inherited, self.log_norm, link=self.link)
+        return self._same(Train.with_error(self, error, inherited))
 
-    def with_uncertainty(self, known: Uncertainty, terms: tuple[SumTerm, ...] = ()) -> Train:
-        return Recorded(self.form, EXACT, EXACT, self.log_norm, known, terms, link=self.link)
+    def with_uncertainty(self, known: Uncertainty, terms: Any = ()) -> Train:
+        return self._same(Train.with_uncertainty(self, known, terms))
 
     def held_as(self, change: Callable[[Cores], Cores]) -> Train:
         return self._same(self.detached().held_as(change))
@@ -105,13 +105,13 @@ def _linked(value: Train, link: Link) -> Recorded:
     return Recorded(value.form, value.error, value.inherited, *known, link=link)
 
 
-def is_recording(*trains: Train, also: bool = False) -> bool:
-    """Whether an operation on `trains` is to be recorded: if one of them is, or `also` holds.
+def is_recording(*trains: Train, force: bool = False) -> bool:
+    """Whether an operation on `trains` is to be recorded: if one of them is, or with `force`.
 
     Otherwise torch follows the cores itself. That suits exact operations on a user's own cores,
     and it is all that its transforms and traces can do.
     """
-    wanted = also or any(train.is_recorded for train in trains)
+    wanted = force or any(train.is_recorded for train in trains)
     return wanted and not is_transforming() and trains[0].has_values
 
 
@@ -120,7 +120,10 @@ def record(value: V, goal: Truncation | None, *edges: Edge, **fields: Any) -> V:
 
     `fields` are further ones of its `Node`.
     """
-    lifted = [e._replace(input=lift(e.input)) if type(e.input) is Train else e for e in edges]
+    lifted = [
+        e._replace(input=lift(e.input)) if type(e.input) is Train and e.input.tracked else e
+        for e in edges
+    ]
     used = [edge for edge in lifted if _handle(edge.input) is not None]
     if not used:
         return value
@@ -143,19 +146,26 @@ def _handle(value: Train | Tensor) -> Tensor | None:
 
 
 def _finest(goals: Sequence[Truncation]) -> Truncation:
-    """It keeps a cap on the ranks if any has one, since a lifted train's goal never does."""
+    """The least tol and the largest cap. No cap counts as none asked for, as by a lifted train."""
     caps = [goal.max_rank for goal in goals if goal.max_rank]
     return Truncation(min([goal.tol for goal in goals]), max(caps, default=None))
 
 
 def lift(train: Train) -> Train:
-    """A recorded train for one whose cores need gradients. Its uses share one node."""
-    if isinstance(train, Recorded) or not is_recording(train, also=train.tracked):
+    """The train as a rule may keep it: recorded if it needs a gradient, and safe from changes.
+
+    All uses of a user's own cores share one node.
+    """
+    is_exposed = train.is_plain and not isinstance(train, Recorded)
+    if not is_recording(train, force=torch.is_grad_enabled() and (is_exposed or train.tracked)):
+        return train
+    if not train.tracked:
+        return train.held_as(lambda cores: [core.clone() for core in cores])
+    if isinstance(train, Recorded):
         return train
     cores = train.plain()
-    key = tuple([(id(c), c.requires_grad and version(c)) for c in cores])
-    link = _lifted.get(key)
-    if link is None or not _is_current(link, cores):
+    key = tuple([(id(core), core.requires_grad) for core in cores])
+    if (link := _lifted.get(key)) is None or not _is_current(link, cores):
         link = _lifted[key] = _lift_cores(cores)
     assert link.node.value is not None
     return _linked(train.with_form(link.node.value.form), link)
@@ -164,8 +174,8 @@ def lift(train: Train) -> Train:
 def _is_current(link: Link, cores: Cores) -> bool:
     """Writing to a parameter's `.data` leaves no trace but in its values."""
     assert link.node.value is not None
-    pairs = [pair for pair in zip(cores, link.node.value.plain()) if pair[0].is_leaf]
-    return all(is_readable(a) and a.dtype == b.dtype and torch.equal(a, b) for a, b in pairs)
+    pairs = zip(cores, link.node.value.plain())
+    return is_readable(cores[0]) and all(a.dtype == b.dtype and a.equal(b) for a, b in pairs)
 
 
 def _lift_cores(cores: Cores) -> Link:
@@ -208,10 +218,11 @@ def _cores_with_gradient(link: Link) -> Cores:
         frame = Frame(link.node)
         train = _linked(link.node.value, Link(link.node, link.token))
         edge = Edge(train, lambda given, _: frame.cotangent(_split(given, frame.blocks)))
-        where, cure = "through a truncated state's cores", "Pass tol=0, or use the state's methods"
         tangent = Tangent(flatten(frame.moves), frame.sources)
         flat = record(flatten(frame.blocks), None, edge, tangent=tangent)
-        return frame.cores(_split(first_order(flat, where, cure), frame.blocks))
+        return frame.cores(
+            _split(first_order(flat, "through a truncated state's cores"), frame.blocks)
+        )
 
 
 def projected(train: Train, read: Callable[[Cores], Tensor], given: Tensor) -> Train:
@@ -269,36 +280,44 @@ def _joined(rows: Sequence[Any], join: Join | None) -> Tensor:
 @full_precision
 def _pull_back(node: Node, given: Any) -> list[Any]:
     """From the node's gradient, that of each edge. A train's is a list of terms."""
-    parts: list[tuple[Any, float, object]] = [(given, node.least_tol, object())]
+    least, goal = node.least_tol, node.goal
     if node.value is not None:
-        parts = [
-            (_sum(node, own), min([term.least_tol for term in own]), own[0].origin)
-            for own in group_terms(given, node.value)
-        ]
-    goals = [node.goal._replace(tol=max(node.goal.tol, least)) for _, least, _ in parts]
+        least = min([term.least_tol for term in given])
+        given, goal = _total(node, given, max(goal.tol, least))
     found: list[Any] = []
     for source, pull, _, member in node.edges:
-        pulled = [pull(part[0], goal) for part, goal in zip(parts, goals)]
-        if isinstance(source, Tensor):
-            total = sum(pulled[1:], pulled[0])
-            total = total if source.is_complex() else total.real
-            found.append(to_device(total.sum_to_size(source.shape), source.dtype, source.device))
+        result = pull(given, goal)
+        if isinstance(source, Train):
+            found.append([Term(node.check(result), goal, least, member)])
         else:
-            each = zip(map(node.check, pulled), goals, parts)
-            found.append([Term(t, goal, *part[1:], member) for t, goal, part in each])
+            result = (result if source.is_complex() else result.real).sum_to_size(source.shape)
+            found.append(to_device(result, source.dtype, source.device))
     return found
 
 
-def _sum(node: Node, terms: Sequence[Term]) -> Train:
-    """The terms as one cotangent of the node's train. It is recorded for second derivatives."""
-    assert node.value is not None
+def _total(node: Node, terms: list[Term], tol: float) -> tuple[Train, Truncation]:
+    """The terms as one cotangent of the node's train, and the goal for its rules."""
+    like = node.value
+    assert like is not None
+    tols, finest = (
+        tols_for(terms, like, tol),
+        min(_FINEST * sweep_roundoff(like.dtype, len(like)), tol),
+    )
+    if spikes := [term for term, own in zip(terms, tols) if own < finest]:
+        if torch.is_grad_enabled():
+            warn_first_order("through single points of so large an array")
+        whole = add_terms(spikes, like, Truncation(0.0))
+        terms = [term for term, own in zip(terms, tols) if own >= finest]
+        with torch.no_grad():
+            terms.append(Term(Frame(node).projection(whole), node.goal, 0.0))
+    goal = node.goal._replace(tol=min([tol, *[own for own in tols if own >= finest]]))
     first, *others = terms
-    if not others and first.member is None and is_fitted(first.train, node.value):
-        return first.train
-    total = node.check(add_terms(terms, node.value, _finest([term.goal for term in terms])))
-    if not torch.is_grad_enabled():
-        return total
-    return record(total, None, *[_term_edge(term, node.value) for term in terms])
+    if not others and first.member is None and is_fitted(first.train, like):
+        return first.train, goal
+    total = node.check(add_terms(terms, like, _finest([goal, *[term.goal for term in terms]])))
+    if torch.is_grad_enabled():  # for second derivatives
+        total = record(total, None, *[_term_edge(term, like) for term in terms])
+    return total, goal
 
 
 def _term_edge(term: Term, like: Train) -> Edge:

@@ -12,10 +12,10 @@ from ..tt.apply.product import round_train
 from ..tt.budget import Truncation
 from ..tt.cores import Cores
 from ..tt.train import Train
-from .nodes import Edge
+from .nodes import CHEAP_RANK, Edge
 from .tape import is_recording, projected, record
 
-_LEAST_RANK, _RANK_RATIO = 64, 4  # a cotangent of higher rank than both costs more than projecting
+_RANK_RATIO = 4  # a cotangent of this many times the train's rank costs more than projecting it
 
 
 def from_vector(vector: Tensor, dims: Sequence[int], goal: Truncation) -> Train:
@@ -61,7 +61,7 @@ def _read(
 
     def pull(given: Tensor, goal: Truncation) -> Train:
         # A projection would hide how the cotangent changes, which second derivatives need.
-        cap = None if torch.is_grad_enabled() else max(_LEAST_RANK, _RANK_RATIO * train.rank)
+        cap = None if torch.is_grad_enabled() else max(CHEAP_RANK, _RANK_RATIO * train.rank)
         return adjoint(given, Truncation(goal.tol, cap)) or projected(train, read, given)
 
     value = read(train.detached().cores)

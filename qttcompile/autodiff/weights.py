@@ -14,12 +14,12 @@ from ..common.errors import warn_accuracy
 from ..tt.train import Train
 
 _HASHED = 2**14  # entries up to which a tensor's values are compared, and not only its version
-_SOURCES, _MARKS = "qttcompile.sources", "qttcompile.marks"  # in the metadata of autograd's nodes
-_read: ContextVar[dict[int, Any] | None] = ContextVar("weights", default=None)
+_SOURCES, _MARKS = "qttcompile.leaves", "qttcompile.marks"  # in the metadata of autograd's nodes
+_read: ContextVar[dict[Any, Any] | None] = ContextVar("weights", default=None)
 
 
-class Function:
-    """Gives a weight when it is called."""
+class LazyWeight:
+    """Gives a tensor or a train when it is called."""
 
     function: Any  # the user's own, which may be a module
 
@@ -27,7 +27,23 @@ class Function:
         raise NotImplementedError
 
 
-Weight = Tensor | Function
+class KeptTrain(LazyWeight):
+    """A recorded train, which has no cores that a gate could hold."""
+
+    function = None
+
+    def __init__(self, train: Train) -> None:
+        self.train, self.dtype = train, train.dtype
+
+    def __call__(self) -> Train:
+        check_fresh(self.train.token)
+        return self.train
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return KeptTrain, (Train(self.train.detached().plain()),)
+
+
+Weight = Tensor | LazyWeight
 
 
 def present(weight: Weight) -> Any:
@@ -35,7 +51,7 @@ def present(weight: Weight) -> Any:
     if isinstance(weight, Tensor):
         return weight
     known = _read.get() or {}
-    return known[id(weight)] if id(weight) in known else weight()
+    return known[weight] if weight in known else weight()
 
 
 def any_tracked(weights: Iterable[Weight | Train]) -> bool:
@@ -50,14 +66,14 @@ def reading(weights: Iterable[Weight]) -> AbstractContextManager[None]:
     for weight in weights:
         if isinstance(weight, Tensor):
             check_fresh(weight)
-        elif id(weight) not in known:
-            key = id(weight.function)  # several gates may share it
-            known[id(weight)] = values[key] = values[key] if key in values else weight()
+        elif weight not in known:
+            key = id(weight if weight.function is None else weight.function)  # gates may share one
+            known[weight] = values[key] = values[key] if key in values else weight()
     return _knowing(known)
 
 
 @contextmanager
-def _knowing(known: dict[int, Any]) -> Iterator[None]:
+def _knowing(known: dict[Any, Any]) -> Iterator[None]:
     token = _read.set(known)
     try:
         yield
@@ -71,7 +87,7 @@ def fingerprint(value: Tensor | Train) -> Hashable:
         return tuple(map(fingerprint, value.detached().plain()))
     if value.numel() <= _HASHED and is_readable(value):
         return hash(to_numpy(value).tobytes())
-    return id(value), version(value)
+    return (id(value), version(value)) if value.is_leaf and value.requires_grad else object()
 
 
 def watch(tensor: Tensor) -> None:
@@ -79,12 +95,12 @@ def watch(tensor: Tensor) -> None:
     if tensor.grad_fn is not None and viewed_leaf(tensor) is None and not in_torch_func():
         notes: Any = tensor.grad_fn.metadata
         if _MARKS not in notes:
-            notes[_MARKS] = [(leaf, fingerprint(leaf)) for leaf in _sources(tensor.grad_fn)]
+            notes[_MARKS] = [(leaf, fingerprint(leaf)) for leaf in _leaves(tensor.grad_fn)]
 
 
-def check_fresh(tensor: Tensor) -> None:
+def check_fresh(tensor: Tensor | None) -> None:
     """Warn if a parameter has changed since a watched tensor was computed from it."""
-    if tensor.grad_fn is None or in_torch_func():
+    if tensor is None or tensor.grad_fn is None or in_torch_func():
         return
     if (leaf := viewed_leaf(tensor)) is not None:  # it is current while it shares the memory
         stale = leaf.untyped_storage() is not tensor.untyped_storage()
@@ -100,7 +116,7 @@ def check_fresh(tensor: Tensor) -> None:
         )
 
 
-def _sources(root: Any) -> Iterable[Tensor]:
+def _leaves(root: Any) -> Iterable[Tensor]:
     """The leaves behind a node. Each node keeps its own, so a loop visits it only once."""
 
     def known(node: Any) -> dict[int, Tensor] | None:

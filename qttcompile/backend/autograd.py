@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch._C import _functorch
 
+_GIVEN = "qttcompile.given"  # in the metadata of autograd's nodes
 _CPU = torch.device("cpu")
 # Before torch 2.5 it cannot be asked, so nothing is freed until the graph is.
 keeps_graph = getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: True)
@@ -37,6 +38,18 @@ def unmapped(gradient: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]] | No
         rows = torch._remove_batch_dim(gradient, level, 1, 0)
         return rows, lambda stack: torch._add_batch_dim(stack, 0, level)
     return None
+
+
+def mark_given(tensor: Tensor) -> None:
+    """Note that a user has passed `tensor`, and so may ask for the gradient in it."""
+    if tensor.grad_fn is not None:
+        notes: Any = tensor.grad_fn.metadata
+        notes.setdefault(_GIVEN, set()).add(tensor.output_nr)
+
+
+def is_given(function: Any, output: int) -> bool:
+    """Whether this output of one of autograd's nodes has been marked."""
+    return output in function.metadata.get(_GIVEN, ())
 
 
 def version(tensor: Tensor) -> int:

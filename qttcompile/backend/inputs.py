@@ -12,6 +12,7 @@ from ..common.arguments import sequence
 from ..common.errors import InputError, InputTypeError, LayoutError, warn_accuracy
 from ..common.settings import check_limit
 from .arrays import Array, common_dtype, from_numpy
+from .autograd import mark_given
 from .precision import widest
 from .transforms import is_finite
 
@@ -53,6 +54,7 @@ def as_tensor(value: Any, what: str, finite: bool = True) -> Tensor:
         tensor = value if value.layout == torch.strided else value.to_dense()
         if tensor.dtype not in DTYPES:
             tensor = tensor.to(widest(tensor.device, tensor.is_complex()))
+        mark_given(tensor)
         sound = not finite or is_finite(tensor)
     else:
         array = _as_array(value, what)

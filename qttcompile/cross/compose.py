@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..autodiff.nodes import GRADIENT_SLACK
 from ..axes.layout import Layout
 from ..backend.arrays import Array, from_numpy, is_tracked, to_numpy
 from ..common.errors import InputError
@@ -37,16 +38,19 @@ _PEAKS = 8  # this many of the largest results of a call are checked for a pole
 
 
 def compose_trains(
-    sampler: "TrainSampler", tol: Any, max_rank: Any, pivots: Any, familiar: bool, blank: bool
+    sampler: "TrainSampler", tol: Any, max_rank: Any, pivots: Any, familiar: bool, gradient: bool
 ) -> Train:
     """The cores of a function of trains, and their estimated relative error.
 
     A `familiar` function, such as NumPy's, hides no narrow spike, so all-zero samples are trusted.
-    With `blank` they always are.
+    A `gradient` is often zero too, and may miss `tol` by more before it warns.
     """
     sampler.familiar = familiar
-    blank |= familiar or not any(core.any() for train in sampler.trains for core in train)
-    return report(*interpolate(sampler, tol, max_rank, pivots, _SMALL, blank), sampler.what)
+    is_zero = not any(core.any() for train in sampler.trains for core in train)
+    blank = familiar or gradient or is_zero
+    train, goal = interpolate(sampler, tol, max_rank, pivots, _SMALL, blank)
+    slack = GRADIENT_SLACK if gradient else 1
+    return report(train, goal._replace(tol=slack * goal.tol), sampler.what)
 
 
 def to_host(cores: Cores) -> list[Array]:

@@ -24,6 +24,7 @@ from ..ir.weights import weigh_by_array, weigh_by_train
 from ..stencils.rational import Exact, exact
 from ..stencils.sums import StencilSum, add
 from ..trains.state import State
+from .computed import sample_of
 from .gate import Context, Gate, Merged
 from .inverse import invert_stencil
 from .primitive import Primitive
@@ -34,7 +35,6 @@ from .values import (
     hold_array,
     hold_train,
     per_axis,
-    sample_of,
     sources_of,
 )
 

@@ -38,10 +38,11 @@ from ..trains.mpo import MPO, core_digits
 from ..trains.state import State
 from ..trains.wrapper import cores_of
 from ..tt.scaling import balance
+from .computed import sample_of
 from .gate import Circuit, Context, Gate, Merged
 from .primitive import Primitive
 from .relabel import free_digit
-from .values import Held, computed, hold_array, hold_train, is_trainable, sample_of, sources_of
+from .values import Held, computed, hold_array, hold_train, is_trainable, sources_of
 
 _SMALL = 32  # a matrix's rows or a state's rank, up to which its operator is simply written out
 _SINGULAR = 1e-14  # below this ratio of singular values, an inverse has almost no correct digits
@@ -295,7 +296,7 @@ class Operator(Primitive):
         steps = route(layout, host, context.rank_limit)
         if has_padding(into):  # the user's cores may hold anything on the padding
             steps += plain(relation(host, context.rank_limit, in_range(into.axes), (), ()))[0]
-        pairs = core_digits(self.mpo)
+        pairs = core_digits(sample_of(self.mpo))
         slots, sites = _embed_sites(host, into, pairs)
         result = make_layout(self._out_axes_(named_axes(layout)).values(), sites)
         bases = both_sides(host, out)

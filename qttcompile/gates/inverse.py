@@ -44,6 +44,10 @@ def _axes(stencils: Mapping[tuple[Weighted, ...], StencilSum]) -> set[str]:
     return {name for each in stencils.values() for name in each.bands}
 
 
+def _is_trained(bands: Bands) -> bool:
+    return any(len(factors) for factors in bands)
+
+
 def _is_narrow(bands: Bands, own: Bands) -> bool:
     """Whether both are stencils, and the first is narrow enough for the second to absorb."""
     most = max([_MAX_ABSORBED_REACH, *[band.reach for band in own.values()]])
@@ -89,7 +93,7 @@ class Inverse(Builtin):
         own, top = self._bands(self.stencil, axes), self._bands(numerator, axes)
         if not _is_narrow(top, own):
             return None
-        if own != top or any(own):
+        if own != top or _is_trained(own):
             return Inverse(self.stencil, self.axis, numerator), 0.0
         divide_band(own[()])  # a singular stencil is refused, not cancelled
         return Circuit(), 0.0
@@ -110,7 +114,7 @@ class Inverse(Builtin):
                 f"the stencil reaches over more than {MAX_REACH} points, which is too wide "
                 "to invert. Use linalg.solve."
             )
-        if not any([*own, *top]):
+        if not (_is_trained(own) or _is_trained(top)):
             return lower_green(divide_band(own[()], top.get(())), self.axis, layout)
         top = top or {(): Band.of(named_axes(layout)[self.axis].size, {0: 1})}
         gates = list(dict.fromkeys(itertools.chain(*own, *top)))

@@ -11,10 +11,11 @@ from ..common.settings import check_limit
 from ..ir.steps.factor import weight_value
 from ..trains.wrapper import TrainWrapper
 from ..tt.train import Train
+from .computed import Computed
 from .gate import Circuit, Combination, Gate, Power, Scale, Weighted
-from .values import Computed, constant_array, constant_train, is_trainable, sources_of
+from .values import constant_array, constant_train, is_trainable, sources_of
 
-Term = tuple[tuple[Weighted, ...], Gate]  # some trainable factors, times a gate
+WeightedGate = tuple[tuple[Weighted, ...], Gate]  # some trainable factors, times a gate
 _EXPANDED = 16  # the highest power that is multiplied out
 
 
@@ -29,7 +30,7 @@ def weights_of(value: Any) -> list[Weight]:
     return list(sources_of(value)) if isinstance(value, TrainWrapper) else [value]
 
 
-def frozen(value: Any) -> Any:
+def with_present_weights(value: Any) -> Any:
     """A gate, or a part of one, with the present values of its weights as constants."""
     if not weights_of(value):
         return value
@@ -37,17 +38,17 @@ def frozen(value: Any) -> Any:
         return Scale(to_numpy(weight_value(value.weight, value.divides)).item())
     if isinstance(value, Gate):
         gate = object.__new__(type(value))
-        vars(gate).update({name: frozen(part) for name, part in vars(value).items()})
+        vars(gate).update({name: with_present_weights(part) for name, part in vars(value).items()})
         return gate
     if isinstance(value, tuple):
-        return tuple(map(frozen, value))
+        return tuple(map(with_present_weights, value))
     if isinstance(value, Computed):
         found = present(value)
         value = value.wrapped(found) if isinstance(found, Train) else found
     return constant_array(value) if isinstance(value, Tensor) else constant_train(value)
 
 
-def expand(gate: Gate) -> list[Term]:
+def expand(gate: Gate) -> list[WeightedGate]:
     """The gate as a sum, with its trainable factors taken out of the terms."""
     if isinstance(gate, Weighted):
         return [((gate,), Circuit())]
@@ -60,7 +61,7 @@ def expand(gate: Gate) -> list[Term]:
         gate = Circuit(*gate.body * gate.count)
     if not isinstance(gate, Circuit):
         return [((), gate)]
-    found: list[Term] = [((), Circuit())]
+    found: list[WeightedGate] = [((), Circuit())]
     for own in map(expand, gate):
         check_limit("gate_limit", len(found) * len(own), "a product of trained sums has {} terms")
         found = [(a + b, Circuit(f, g)) for (a, f), (b, g) in itertools.product(found, own)]

@@ -5,94 +5,31 @@ reference, so that an optimiser's step takes effect.
 """
 
 import copy
-import functools
 import hashlib
-import inspect
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 from torch import Tensor
 
-from ..autodiff.weights import Function, Weight, check_fresh, watch
+from ..autodiff.weights import KeptTrain, Weight, watch
 from ..axes.axis import Axis
 from ..backend.arrays import Array, from_numpy, is_weight, to_numpy
 from ..backend.inputs import as_tensor, is_number
 from ..backend.transforms import is_transformed
 from ..common.arguments import integer, sequence
-from ..common.errors import InputError, InputTypeError, LayoutError
+from ..common.errors import InputError, InputTypeError
 from ..factorizer.predicate import Predicate, is_pure
 from ..trains.base import batch_shape
 from ..trains.mpo import MPO
 from ..trains.state import State
-from ..trains.wrapper import TrainWrapper, cores_of, train_of, values_of, with_cores, wrap
+from ..trains.wrapper import TrainWrapper, cores_of, train_of, values_of, with_cores
 from ..tt.alarm import check_read
-from ..tt.train import Train
+from .computed import Computed, sample_of, signature
 
 T = TypeVar("T", bound=TrainWrapper)
 Held = Any  # a read-only array, a tensor that is being trained, or a `Computed`
 _PRINTED = 20_000  # entries that a repr writes out
-
-
-class Computed(Function):
-    """A function of no arguments that stands for a gate's array or train.
-
-    To the gate it looks like `sample`, its first result, whose shape all later ones must have.
-    """
-
-    def __init__(self, function: Callable[[], Any], what: str) -> None:
-        self.function, self.what = function, what
-        try:
-            inspect.signature(function).bind()
-        except (TypeError, ValueError):
-            raise InputTypeError(f"{what} is a function, so it must take no arguments") from None
-        found = function()
-        if isinstance(found, TrainWrapper):
-            self.sample: Any = with_cores(found, [core.detach() for core in values_of(found)])
-        else:
-            self.sample = as_tensor(found, f"{what}: the function's result").detach()
-
-    def __call__(self) -> Tensor | Train:
-        found, what = self.function(), f"{self.what}: the function's result"
-        if not isinstance(found, TrainWrapper):  # looking for NaN on a device would wait for it
-            found = as_tensor(found, what, finite=getattr(found, "is_cpu", True))
-        if _form(found) != _form(self.sample):
-            raise LayoutError(
-                f"{what} must keep its shape and layout: it was {_form(self.sample)}, "
-                f"and is now {_form(found)}"
-            )
-        if isinstance(found, Tensor):
-            check_fresh(found)
-            return found
-        if (token := train_of(found).token) is not None:
-            check_fresh(token)
-        return train_of(found)
-
-    def wrapped(self, train: Train) -> Any:
-        """The state or MPO of a train that it has given."""
-        return wrap(copy.copy(self.sample), train)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__") or name == "sample":
-            raise AttributeError(name)
-        return getattr(self.sample, name)
-
-    def __len__(self) -> int:
-        return len(self.sample)
-
-    def __repr__(self) -> str:
-        return repr(self.function)
-
-
-def _form(value: Any) -> Any:
-    if isinstance(value, MPO):
-        return value.out_layout, value.in_layout, [core.shape[1:3] for core in value.cores]
-    return (value.layout, *batch_shape(value)) if isinstance(value, State) else tuple(value.shape)
-
-
-def sample_of(value: Any) -> Any:
-    """What a gate holds, or if that is a function, its first result."""
-    return value.sample if isinstance(value, Computed) else value
 
 
 def computed(value: Any, what: str) -> Any:
@@ -108,13 +45,11 @@ def is_trainable(value: Any) -> bool:
     return isinstance(value, Computed) or (isinstance(value, Tensor) and is_weight(value))
 
 
-def sources_of(train: Any) -> Sequence[Any]:
-    """The cores of a held train; or one function for it, if its gradient does not go by them."""
+def sources_of(train: Any) -> Sequence[Weight]:
+    """The weights of a held train: its cores, unless its gradient does not go by them."""
     if isinstance(train, Computed):
         return [train]
-    if train_of(train).token is None:
-        return cores_of(train)
-    return [Computed(functools.partial(copy.copy, train), "a gate's state")]
+    return cores_of(train) if train_of(train).token is None else [KeptTrain(train_of(train))]
 
 
 def constant_array(tensor: Tensor) -> Array:
@@ -227,7 +162,7 @@ def key_of(value: Any) -> Hashable:
         key = _identity_key if is_trainable(value) else key_of
         return layouts, tuple([key(core) for core in cores_of(value)])
     if isinstance(value, Computed):
-        return id(value.function), key_of(_form(value.sample))
+        return id(value.function), key_of(signature(value.sample))
     if isinstance(value, Tensor):
         return _identity_key(value) if is_trainable(value) else key_of(to_numpy(value))
     if isinstance(value, np.ndarray):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..autodiff.weights import Function, Weight
+from ..autodiff.weights import LazyWeight, Weight
 from ..axes.axis import Axis, Digit, padded_size
 from ..axes.layout import Layout, digit_bases
 from ..backend.arrays import Array, from_numpy, is_weight
@@ -89,7 +89,7 @@ def weigh_by_train(
     if structure.overflow:
         return Oversized(structure.overflow)
     move = permutation(sites, structure.taps, sizes)
-    if any(isinstance(core, Function) or is_weight(core) for core in cores):
+    if any(isinstance(core, LazyWeight) or is_weight(core) for core in cores):
         return TrainableMPO(structure.sites, cores, None, move)
     flat = balance([c.reshape(len(c), -1, c.shape[-1]) for c in cores], narrowest=torch.float32)
     weights = permute(Train(flat), move, Truncation(0.0)).cores

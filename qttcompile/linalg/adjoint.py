@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from ..autodiff.algebra import add, scale
+from ..autodiff.first_order import warn_first_order
 from ..autodiff.linear import truncated
-from ..autodiff.nodes import SLACK, Edge, warn_gradient
+from ..autodiff.nodes import GRADIENT_SLACK, Edge, warn_gradient
 from ..autodiff.tape import is_recording, lift, record
 from ..axes.layout import Layout, axis_sizes
 from ..backend.arrays import EPS, to_device, with_complex
-from ..common.errors import InputError, warn_accuracy
+from ..common.errors import InputError
 from ..gates.gate import Circuit, Combination, Gate, Weighted
-from ..gates.trained import Term, expand, frozen
+from ..gates.trained import expand
 from ..ir.masks import zero_padding
 from ..ir.steps.factor import weight_value
 from ..runtime.entry import compile
@@ -48,7 +49,7 @@ def attach_gradient(
     trained, x, layout = is_trained(gate), train_of(solution), rhs.layout
     if not (trained or train_of(rhs).tracked):
         return solution
-    if not is_recording(x, also=True):
+    if not is_recording(x, force=True):
         raise InputError("solve has no gradient under torch.func or forward mode. Use backward.")
     own = Truncation(min(max(goal.tol, 10 * FINEST), 1e-4), goal.max_rank)
     system.projects = system.adjoint.projects = True
@@ -58,45 +59,54 @@ def attach_gradient(
 
     def pull(given: Train, within: Truncation) -> Train:
         if trained and torch.is_grad_enabled():
-            warn_accuracy(
-                "solve keeps only first derivatives in its operator, so a second one may be wrong. "
-                "Leave out create_graph, and difference gradients."
-            )
+            warn_first_order("in the operator of solve")
         return truncated(adjoint, forward, given, within)
 
     source = lift(train_of(rhs)).to(x.dtype)
-    source = _source(gate, x.with_error(), source, layout, own.tol) if trained else source
+    source = _source(gate, x, source, layout, own.tol) if trained else source
+    x = x.to(source.dtype)  # the weights may leave a complex operator real just now
     return make_state(record(x, own, Edge(source, pull, forward)), layout)
 
 
 def _source(gate: Gate, x: Train, b: Train, layout: Layout, tol: float) -> Train:
     """A train that changes as `b - A x` does while x stays.
 
-    The stiffest term, w T, is not applied if w is trained: the equation is divided by w instead.
+    If w is trained, the stiffest term w T need not be applied: the equation can be divided by w.
+    That magnifies the error of x by 1 / w, whereas applying T magnifies rounding by its norm.
     """
     terms = [
         (factors, Combination([(nearest(c), part)]))
         for factors, whole in expand(gate)
         for c, part in split_terms(whole, 1)
     ]
-    stiffest = max(terms, key=lambda term: _stiffness(term, layout))
-    divides = is_trained(stiffest[0]) and _stiffness(stiffest, layout) > 0
+    size, error, x = accurate_log_norm(b), max(x.uncertainty.total.value, EPS), x.with_error()
+    roundoff = EPS * gain(accurate_log_norm(x), size)  # like all errors here, relative to b
+    factors, part = max(terms, key=lambda term: _size(term[0]) * _stiffness(term[1], layout))
+    weight = _size(factors)
+    divides = is_trained(factors) and error < roundoff * weight * _stiffness(part, layout)
     if divides:
-        terms = [term for term in terms if term[0] != stiffest[0] or is_trained(term[1])]
+        terms = [term for term in terms if term[0] != factors or is_trained(term[1])]
     else:
         terms = [term for term in terms if is_trained(term)]
+    # A small weight hides a term's noise from the solution, but not from its own gradient.
+    norms = [_stiffness(part, layout) * max(_size(own), 1) for own, part in terms]
     if terms:
-        rest = Combination([(-1, Circuit(part, *factors)) for factors, part in terms])
+        rest = Combination([(-1, Circuit(part, *own)) for own, part in terms])
         runner = executable_of(compile(rest, layout, layout, runs=1)).runner
-        log_gain = sum(step.gain for step in runner.steps) + accurate_log_norm(x)
-        if (noise := EPS * gain(log_gain, accurate_log_norm(b))) > SLACK * tol:
-            warn_gradient(noise, "a trained term differences a fine grid. Use a coarser grid")
+        norms.append(gain(sum(step.gain for step in runner.steps), 0.0))
         image = runner(x, Truncation(tol)).on_sites(x.dims)
-        b = add([b, lift(image)])
+        b = add([b.to(image.dtype), lift(image)])
+    noise = roundoff * max(norms, default=0.0)
     if divides:
-        factor = _product(stiffest[0])
-        b = scale(b, factor.detach() / factor)
+        noise = (noise + error) / max(weight, gain(accurate_log_norm(b.detached()), size))
+        b = scale(b, (factor := _product(factors)).detach() / factor)
+    if noise > GRADIENT_SLACK * tol:
+        warn_gradient(noise, "a trained term takes differences on a fine grid. Use a coarser one")
     return b
+
+
+def _size(factors: Sequence[Weighted]) -> float:
+    return float(_product(factors).detach().abs()) if factors else 1.0
 
 
 def _product(factors: Sequence[Weighted]) -> Tensor:
@@ -104,11 +114,9 @@ def _product(factors: Sequence[Weighted]) -> Tensor:
     return found
 
 
-def _stiffness(term: Term, layout: Layout) -> float:
-    """The norm of a term's stencils, if it has constant taps."""
-    factors, part = term
-    found = frozen(Circuit(part, *factors))._stencils_(axis_sizes(layout))
-    if not found or is_trained(part):
+def _stiffness(gate: Gate, layout: Layout) -> float:
+    """The norm of its stencils, if it has constant taps."""
+    if (found := gate._stencils_(axis_sizes(layout))) is None:
         return 0.0
     return float(min(sum(band.norm_bound for band in found.bands.values()), 2**1000))
 
@@ -123,7 +131,7 @@ def _solved(
         for b, exponent in host_members(given, system.layout, "solve: the gradient"):
             attempt = solver(system, b, solver_tol(goal))._replace(exponent=exponent)
             result = round_result(attempt, system, layout, goal, real)
-            if (error := worst(result.error.truncation)) > SLACK * goal.tol:
+            if (error := worst(result.error.truncation)) > GRADIENT_SLACK * goal.tol:
                 warn_gradient(error, result.error.cause)
             found.append(zero_padding(result, layout).plain())
     dtype = with_complex(train.dtype, not real)

@@ -16,7 +16,7 @@ from ..backend.arrays import Array, from_numpy, to_numpy
 from ..common.errors import InputTypeError, LayoutError, LimitError
 from ..gates.gate import Circuit, Combination, Gate, Scale
 from ..gates.general import Operator
-from ..gates.trained import frozen
+from ..gates.trained import with_present_weights
 from ..ir.masks import support
 from ..ir.steps.base import Step, adjoint, leaves, rank_of, run_dense
 from ..runtime.entry import compile
@@ -131,7 +131,7 @@ class LinearOperator:
     def __init__(
         self, gate: Gate, layout: Layout, max_rank: int | None, transposed: bool = False
     ) -> None:
-        self.gate, self.max_rank, self.transposed = frozen(gate), max_rank, transposed
+        self.gate, self.max_rank, self.transposed = with_present_weights(gate), max_rank, transposed
         whole, sizes = StencilSum(), axis_sizes(layout)
         self.diagonal: list[ScaledGate] = []
         self.others: list[ScaledGate] = []

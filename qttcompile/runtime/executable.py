@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..autodiff.weights import Function, present, reading
+from ..autodiff.weights import LazyWeight, present, reading
 from ..axes.layout import Layout, site_dims
 from ..backend.arrays import epsilon, is_single, with_complex
 from ..backend.inputs import as_tensor, check_range
@@ -57,7 +57,7 @@ class Executable:
         self.steps, self.in_layout, self.out_layout = steps, in_layout, out_layout
         self.precision, self.held, self.runner = precision, held, Runner(steps)
         self.weights = step_weights(steps)
-        self.functions = [weight for weight in self.weights if isinstance(weight, Function)]
+        self.functions = [weight for weight in self.weights if isinstance(weight, LazyWeight)]
         self.out_dims = list(site_dims(out_layout))
         self.dense_route = DenseRoute(steps, self.out_dims)
         # A site of size 1 is merged into its neighbour, which could overflow unless balanced.

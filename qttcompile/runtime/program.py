@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..autodiff.weights import Function, Weight, present, reading
+from ..autodiff.weights import LazyWeight, Weight, present, reading
 from ..axes.layout import Layout, axis_sizes, site_dims
 from ..axes.record import layout_from, layout_record
 from ..backend.arrays import from_numpy, to_device, to_numpy
@@ -25,6 +25,7 @@ from ..compiler.export import adjoint_graph, export_graph, graph_from, graph_rec
 from ..compiler.held import HeldErrors
 from ..compiler.report import Report, Row, with_rows
 from ..compiler.schedule import Schedule
+from ..gates.computed import Computed
 from ..gates.gate import Gate
 from ..ir.fusion import one_operator
 from ..ir.records import Encoder, constants, decode_steps
@@ -63,7 +64,7 @@ class Program(torch.nn.Module):
     _unscheduled: Callable[[], float] | None = None  # the report's first cost, if it is still due
     _circuit: list[Gate] | None = None  # the rewritten gates, which a copy lacks
     _cache: tuple[list[int], Executable] | None = None  # for the tensors with these ids
-    _functions: Mapping[str, Function] = {}  # the weights that are no tensors
+    _functions: Mapping[str, LazyWeight] = {}  # the weights that are no tensors
     _plan_bytes: Tensor  # so that a state_dict describes its own tensors
 
     def __init__(self, schedule: Schedule) -> None:
@@ -89,7 +90,7 @@ class Program(torch.nn.Module):
         """Become the program that `plan` describes."""
         self._plan, self._cache, self._circuit = plan, None, None
         for name, tensor in tensors.items():
-            if isinstance(tensor, Function):
+            if isinstance(tensor, LazyWeight):
                 self._functions = {**self._functions, name: tensor}
                 if isinstance(tensor.function, torch.nn.Module):
                     self.add_module(name, tensor.function)
@@ -246,12 +247,19 @@ class Program(torch.nn.Module):
             plan, device = json.loads(to_numpy(saved).tobytes()), self._plan_bytes.device
             if layout_from(plan["in_layout"]) != self.in_layout:
                 raise LayoutError("load_state_dict: the saved program is for another input layout")
+            given = {k[len(prefix) :]: v for k, v in state_dict.items() if k.startswith(prefix)}
+            # It has constants of its own, and may have cores for a state that is recorded here.
+            held = {*self._buffers, *self._parameters} - constants(self._buffers).keys()
+            own = {k: v for k, v in given.items() if k not in held and "." not in k}
+            if own.keys() - constants(own) and any(
+                isinstance(f, Computed) for f in self._functions.values()
+            ):
+                raise InputError(
+                    "load_state_dict: the saved program has tensors where this one has a function. "
+                    "Load them into that function's own parameters."
+                )
             for name in constants(self._buffers):
                 del self._buffers[name]
-            given = {k[len(prefix) :]: v for k, v in state_dict.items() if k.startswith(prefix)}
-            # The saved program may have had tensors where this one has a function, or none.
-            held = {*self._buffers, *self._parameters, *self._modules}
-            own = {k: v for k, v in given.items() if k not in held and "." not in k}
             self._adopt(plan, {k: torch.empty_like(v, device=device) for k, v in own.items()})
             self._buffers["_plan_bytes"] = torch.empty_like(saved, device=device)
         self._cache = None
@@ -320,7 +328,7 @@ def program_snapshot(program: Program) -> tuple[Record, dict[str, Tensor]]:
     plan, tensors, names = program_plan(program), program_tensors(program), {}
     unused = itertools.filterfalse(tensors.__contains__, map("weight_{}".format, itertools.count()))
     with torch.no_grad(), reading(executable_of(program).weights):
-        for name in [name for name, value in tensors.items() if isinstance(value, Function)]:
+        for name in [name for name, value in tensors.items() if isinstance(value, LazyWeight)]:
             value = present(tensors[name])
             parts = value.plain() if isinstance(value, Train) else [value]
             names[name] = [name, *itertools.islice(unused, len(parts) - 1)]

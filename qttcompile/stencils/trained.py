@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ..autodiff.algebra import with_slopes
 from ..autodiff.first_order import first_order
+from ..autodiff.tape import lift
 from ..autodiff.weights import Weight, present
 from ..axes.layout import Layout, axis_sizes, site_dims
 from ..axes.placement import sort_digits
@@ -37,6 +38,7 @@ from .green import divide_band
 from .lower import lower_green
 from .rational import ComplexRational, exact
 
+_WHERE = "in a stencil's inverse"
 _ROW = [(str, str, str)]  # a column, and an entry's real and imaginary parts, in hexadecimal
 _TERMS = [{"factors": [(int, bool)], "taps": _ROW, "edges": [(str, _ROW)]}]
 
@@ -83,11 +85,17 @@ class TrainedInverse(Step):
                     yield factor, lambda band=band: [over_stencil(band)]
             for factor, (_, band) in zip(below, self.stencil):
                 if is_tracked([factor]):
-                    once = first_order(-factor, "in a stencil's inverse", "Difference gradients")
+                    once = first_order(-factor, _WHERE)
                     yield once, lambda band=band: [whole, over_stencil(band)][::order]
 
         whole = over_stencil(numerator)
         return whole, ((f.conj() if self.transposed else f, steps) for f, steps in slopes())
+
+    @property
+    def _is_complex(self) -> bool:
+        """Whether it can be, although the weights may make it real just now."""
+        weighs = any(present(weight).is_complex() for weight in self.sources)
+        return weighs or not all(term.band.is_real for term in (*self.stencil, *self.numerator))
 
     def _factor(self, term: WeightedBand) -> Tensor:
         found = torch.ones((), dtype=torch.float64, device="cpu")
@@ -97,22 +105,23 @@ class TrainedInverse(Step):
 
     def run(self, train: Train, goal: Truncation, budget: Budget) -> Train:
         whole, slopes = self._linearized()
+        train = lift(train).to(with_complex(train.dtype, self._is_complex))
         result = whole.run(train, goal, budget)
 
         def image(make: Any, within: Truncation) -> Train:
             first, *rest = make()
             found = result if first is whole else first.multiply(train, within)
-            return rest[0].multiply(found, within) if rest else found.with_error(found.error)
+            return rest[0].multiply(found, within) if rest else found
 
         terms = [(factor, functools.partial(image, make)) for factor, make in slopes]
-        return with_slopes(result, terms, goal)
+        return with_slopes(result, terms, goal, _WHERE)
 
     def run_dense(self, vector: Tensor) -> Tensor:
         whole, slopes = self._linearized()
+        vector = vector.to(with_complex(vector.dtype, self._is_complex))
         result = whole.run_dense(vector)
         for factor, make in slopes:
-            dtype = with_complex(result.dtype, factor.is_complex())
-            zero = to_device(factor - factor.detach(), dtype, vector.device)
+            zero = to_device(factor - factor.detach(), vector.dtype, vector.device)
             result = result + zero * run_dense(make(), vector)
         return result
 

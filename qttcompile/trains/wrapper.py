@@ -64,7 +64,8 @@ class TrainWrapper:
     def cores(self) -> list[Tensor]:
         """The cores, from left to right. Trains may share cores, so do not change them in place.
 
-        Under autograd they pass gradients on, for which a truncated state's ranks may have to rise.
+        Under autograd they pass gradients on. To make room for those, a truncated state may take
+        on higher ranks, which it then keeps.
 
         Example:
             >>> [tuple(core.shape) for core in qtt.State.sin(qtt.Axis("x", 8)).cores]

@@ -38,7 +38,7 @@ def direct_sum(trains: Sequence[Train]) -> Train:
 
 
 def times(train: Train, factor: complex) -> Train:
-    """A multiple of a state, by any finite number. It keeps the centre, but no gradient."""
+    """A multiple of a state, by any finite number. It keeps the centre."""
     if factor.imag:
         train = train.to(train.dtype.to_complex())
     if members := train.compiled_members(train.dtype):
@@ -52,12 +52,17 @@ def times(train: Train, factor: complex) -> Train:
     return Train(Gauged(cores, unit.exponent + exponent + shift, unit.centre))
 
 
+def negate(train: Train) -> Train:
+    """Minus a state. Plain cores are shared, but for the first."""
+    if not (train.is_plain or train.is_recorded):
+        return times(train, -1)
+    head, *rest = train.plain()
+    return Train([-head, *rest])
+
+
 def difference(first: Train, second: Train) -> Train:
     """`first - second`, at the sum of their ranks."""
-    if isinstance(second.form, Packed) and not second.is_recorded:
-        return direct_sum([first, times(second, -1)])
-    head, *rest = second.plain()
-    return direct_sum([first, Train([-head, *rest])])
+    return direct_sum([first, negate(second)])
 
 
 def real_part(cores: Cores) -> list[Tensor]:

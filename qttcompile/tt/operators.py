@@ -29,7 +29,12 @@ def as_operator(cores: Cores, like: Cores) -> list[Tensor]:
 
 def adjoint(operator: Cores) -> list[Tensor]:
     """The conjugate transpose."""
-    return [core.transpose(1, 2).conj().resolve_conj().contiguous() for core in operator]
+    return list(map(adjoint_core, operator))
+
+
+def adjoint_core(core: Tensor) -> Tensor:
+    """That of one core."""
+    return core.transpose(1, 2).conj().resolve_conj().contiguous()
 
 
 def identity(dims: Sequence[int]) -> list[Tensor]:

@@ -198,7 +198,7 @@ def settled_log_norm(train: Train) -> Errors:
         return max(train.log_norm, LOG_ZERO)
     known = settle(train)
     size = larger(_plain(rough_log_norm(train)), LOG_ZERO)
-    if train.log_norm is None and known.total.value and not (train.tracked > train.is_recorded):
+    if train.log_norm is None and known.total.value and (train.is_recorded or not train.tracked):
         train.log_norm = size  # but a parameter changes in place
     return size
 

@@ -174,7 +174,7 @@ class Train:
 
     @property
     def is_recorded(self) -> bool:
-        """Whether its gradient goes round its form, which then must not be read; see `autodiff`."""
+        """Whether its gradient passes through a token. Reading `form` would lose it."""
         return False
 
     @property
@@ -205,7 +205,7 @@ class Train:
         return self.with_error(self.error.with_roundoff(error, cause), self.inherited)
 
     def with_form(self, form: Cores | Gauged | Packed) -> Train:
-        """The same array with the same errors, held in a form that has its own gradient, if any."""
+        """The same array with the same errors, held in another way. This drops a token."""
         return Train(form, self.error, self.inherited, self.log_norm, self.uncertainty, self.terms)
 
     def held_as(self, change: Callable[[Cores], Cores]) -> Train:

@@ -7,6 +7,7 @@ import torch
 import qttcompile as qtt
 from qttcompile.linalg import solve
 from tests.equations import ONE, laplace, second_difference, smooth
+from tests.training import assert_same_gradients, parameter
 
 D2 = qtt.Derivative("x", 2, boundary="zero")
 
@@ -67,3 +68,32 @@ def test_a_trained_difference_on_a_fine_grid_warns():
     with pytest.warns(qtt.AccuracyWarning, match="gradient.*coarser"):
         u = solve(-qtt.Convolve("x", factor) @ laplace("x", 2**30), qtt.State.full(x, 1.0))
     assert float(u[2**29].detach()) == pytest.approx(1 / 16)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_to_a_factor_on_a_derivative_on_a_huge_grid(compiled):
+    x, nu, mass = qtt.Axis("x", 2**30), parameter(0.5), parameter(3.0)
+    operator = mass * ONE - nu * laplace("x", 2**30)
+    u = solve(qtt.compile(operator, x) if compiled else operator, qtt.State.full(x, 1.0))
+    want = (1 - 1 / torch.cosh((mass / nu).sqrt() / 2)) / mass
+    assert_same_gradients(u[2**29], want, [nu, mass], 1e-7)
+
+
+def test_to_a_potential_that_is_a_function_of_a_truncated_state(rng):
+    x, weight = qtt.Layout.serial(qtt.Axis("x", 64)), parameter(0.4)
+    found = solve(qtt.Multiply(lambda: torch.exp(weight * smooth(x))) - D2 / weight, smooth(x))
+    matrix = (weight * smooth(x).to_dense()).exp().diag()
+    matrix = matrix - torch.from_numpy(second_difference(64)) / weight
+    same_gradients(found, torch.linalg.solve(matrix, smooth(x).to_dense()), [weight], rng)
+
+
+@pytest.mark.parametrize("bits", [10, 30])
+@pytest.mark.parametrize("start", [0.0, 1e-20, 1e-12, 1e-6, 1.0])
+def test_a_small_factor_on_a_derivative_is_right_or_warns(recwarn, bits, start):
+    x, nu, h = qtt.Axis("x", 2**bits), parameter(start), 1 / (2**bits + 1)
+    wave = qtt.State.sin(x, np.pi, domain={"x": (h, 1)})
+    solve(ONE - nu * laplace("x", x.size), wave).inner(wave).backward()
+    rate = (2 / h * np.sin(np.pi * h / 2)) ** 2
+    wanted = -rate / (1 + start * rate) ** 2 * float(wave.inner(wave))
+    assert float(nu.grad) == pytest.approx(wanted, rel=1e-6) or recwarn.pop(qtt.AccuracyWarning)
+    assert not recwarn.list or (bits == 30 and start < 1e-3)

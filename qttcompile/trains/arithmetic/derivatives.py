@@ -18,23 +18,23 @@ class Differentiated:
 
     def __init__(self, f: Pointwise, samples: Sequence[Tensor], what: str) -> None:
         self.f, self.samples, self.what = _with_present_variables(f), samples, what
-        self.values = self._sampled()
+        self.slopes: dict[int, Tensor] = {}
 
     def depends_on(self, k: int) -> bool:
         """Whether a gradient passes from the result to argument k."""
-        given = [sample.clone().requires_grad_(j == k) for j, sample in enumerate(self.samples)]
         try:
-            result = self.f(*[value.clone() for value in given])
+            self.slopes[k] = self._sampled(k)
         except (RuntimeError, TypeError) as error:
             raise InputError(
                 f"{self.what}: a state tracks gradients, but f is not differentiable "
                 f"({error!s:.100}). Write f with torch's operations, or pass state.detach()."
             ) from error
-        return isinstance(result, Tensor) and result.requires_grad
+        return bool(self.slopes[k].numel())
 
     def pullback(self, k: int) -> Pointwise:
         """From the result's cotangent and the arguments, the cotangent of argument k."""
-        if not torch.allclose(self._sampled(), self.values, rtol=1e-6, atol=0, equal_nan=True):
+        now, then = self._sampled(k), self.slopes[k]
+        if now.shape != then.shape or not now.allclose(then, rtol=1e-6, atol=0, equal_nan=True):
             raise InputError(
                 f"{self.what}: f has changed since the forward pass, so its gradient would be "
                 "wrong. Pass what changes as an argument, as in elementwise(f, state, time)."
@@ -48,10 +48,15 @@ class Differentiated:
             moved, torch.ones_like(moved, dtype=dtype), *values
         )
 
-    def _sampled(self) -> Tensor:
-        with torch.no_grad():
-            found = torch.as_tensor(self.f(*[sample.clone() for sample in self.samples]))
-        return found.cpu().to(torch.complex128)
+    def _sampled(self, k: int) -> Tensor:
+        """Its values and its slopes in argument k; or nothing, if it has no such gradient."""
+        given = [sample.clone().requires_grad_(j == k) for j, sample in enumerate(self.samples)]
+        with torch.enable_grad():
+            result = self.f(*[value.clone() for value in given])
+        if not (isinstance(result, Tensor) and result.requires_grad):
+            return given[k].new_empty(0)
+        (slopes,) = torch.autograd.grad(result, given[k], torch.ones_like(result))
+        return torch.cat([result.detach(), slopes])
 
 
 def _pullback(f: Pointwise, k: int) -> Pointwise:

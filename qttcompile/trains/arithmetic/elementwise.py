@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ...autodiff.algebra import shifted
 from ...autodiff.nodes import Edge, backward_goal
 from ...autodiff.tape import is_recording, lift, record
 from ...backend.arrays import common_dtype, with_complex
@@ -15,10 +17,14 @@ from ...backend.inputs import as_number, is_number
 from ...backend.precision import full_precision
 from ...backend.threads import one_host_thread
 from ...common.errors import InputError
-from ...cross.compose import TrainSampler, compose_trains
+from ...cross.compose import TrainSampler, compose_trains, to_host
+from ...cross.grid import SiteIndexer
+from ...cross.leverage import leverage_samples
 from ...cross.sensitivity import Sensitivity
 from ...tt.alarm import check_read, check_result
 from ...tt.budget import Truncation
+from ...tt.measure import log_norm
+from ...tt.operator_norm import log_peaks
 from ...tt.propagation import (
     SLACK,
     accurate_log_norm,
@@ -26,6 +32,7 @@ from ...tt.propagation import (
     gain,
     is_measurable,
     keep,
+    log_entries,
     settled_log_norm,
 )
 from ...tt.train import Train
@@ -37,7 +44,7 @@ from ..wrapper import known_error, train_of, values_of
 from .derivatives import Differentiated, Pointwise
 from .scalars import with_number
 
-_SAMPLES = 7  # points at which f is tried for a gradient
+_SAMPLES = 31  # points of each kind at which f is tried for a gradient
 
 
 def elementwise(
@@ -96,7 +103,7 @@ class _Options(NamedTuple):
     what: str
     familiar: bool  # see `compose_trains`
     pivots: Any
-    is_rule: bool = False  # `f` is a derivative
+    is_derivative: bool = False  # `f` is a derivative
 
 
 def _as_states(values: list[Any], what: str) -> list[Any]:
@@ -123,16 +130,24 @@ def _mapped(f: Pointwise, given: Sequence[S], options: _Options, tol: Any, max_r
             "+, *, ** with a whole power, qtt.multiply and qtt.einsum."
         )
     values = [new_like(like, train.detached()) for train in trains]
-    slopes = Differentiated(f, _samples(values), options.what)
-    wanted = [k for k, train in enumerate(trains) if train.tracked and slopes.depends_on(k)]
     result = _interpolated(f, values, options, tol, max_rank)
-    own = options._replace(what=f"the gradient of {options.what}", is_rule=True)
+    slopes = Differentiated(f, _samples(values, result), options.what)
+    own = options._replace(what=f"the gradient of {options.what}", is_derivative=True)
 
     def rule(derivative: Callable[[], Pointwise], first: Train, goal: Truncation) -> Train:
-        # The inputs' errors have been counted in the forward pass.
-        first = first.to(with_complex(like.dtype.to_real(), first.dtype.is_complex))
-        states = [new_like(like, train.with_error()) for train in (first, *trains)]
-        return train_of(_mapped(derivative(), states, own, goal.tol, goal.max_rank))
+        # Entries of a cotangent may be out of range where its norm is not.
+        bits = np.max(log_norm(first) + log_peaks(first.detached())) - log_entries(first)
+        exponent, slope = round(bits) if bits > -math.inf else 0, derivative()
+        first = shifted(first, -exponent).to(
+            with_complex(like.dtype.to_real(), first.dtype.is_complex)
+        )
+        # A derivative peaks where the result is steep, so the search is shown the result too.
+        inputs = train_of(result), first, *trains
+        states = [
+            new_like(like, train.with_error()) for train in inputs
+        ]  # their errors are counted
+        found = _mapped(lambda _, *rest: slope(*rest), states, own, goal.tol, goal.max_rank)
+        return shifted(train_of(found), exponent)
 
     edges = [
         Edge(
@@ -140,18 +155,21 @@ def _mapped(f: Pointwise, given: Sequence[S], options: _Options, tol: Any, max_r
             partial(rule, partial(slopes.pullback, k)),
             partial(rule, partial(slopes.pushforward, k, result.dtype)),
         )
-        for k in wanted
+        for k, train in enumerate(trains)
+        if train.tracked and slopes.depends_on(k)
     ]
     goal = Truncation.of(tol, max_rank, result.dtype)
     goal = goal if goal.tol or goal.max_rank else backward_goal(goal, train_of(result))
     return new_like(like, record(train_of(result), goal, *edges))
 
 
-def _samples(states: Sequence[S]) -> list[Tensor]:
-    """The values at a few points, of the first member if there are several."""
-    layout = states[0].layout
-    points = [[size * k // _SAMPLES for size in layout.shape] for k in range(_SAMPLES)]
-    return [values_at(train_of(member(state, 0)), layout, points, "f") for state in states]
+def _samples(states: Sequence[S], result: S) -> list[Tensor]:
+    """Their values at a few points, some where `result` has structure; of a batch's first."""
+    layout, firsts = result.layout, [train_of(member(state, 0)) for state in (result, *states)]
+    sites = leverage_samples(to_host(firsts[0].plain()), _SAMPLES, np.random.default_rng(0))
+    drawn = SiteIndexer(layout).points(sites) % np.array(layout.shape, object)
+    points = drawn.tolist() + [[n * k // _SAMPLES for n in layout.shape] for k in range(_SAMPLES)]
+    return [values_at(train, layout, points, "f") for train in firsts[1:]]
 
 
 def _interpolated(f: Pointwise, given: Sequence[S], options: _Options, tol: Any, cap: Any) -> S:
@@ -162,7 +180,7 @@ def _interpolated(f: Pointwise, given: Sequence[S], options: _Options, tol: Any,
         with one_host_thread:
             sampler = TrainSampler(f, cores, errors, given[0].layout, options.what)
             train = compose_trains(
-                sampler, tol, cap, options.pivots, options.familiar, options.is_rule
+                sampler, tol, cap, options.pivots, options.familiar, options.is_derivative
             )
             train = _carried(sampler, train, list(map(train_of, inputs)), tol)
         found.append(new_like(given[0], train).to(given[0].device))

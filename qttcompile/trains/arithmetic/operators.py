@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ...autodiff import algebra
-from ...autodiff.linear import linear
 from ...backend.arrays import is_tracked
 from ...backend.inputs import as_number, as_tensor, is_number
 from ...backend.precision import full_precision
@@ -142,7 +141,8 @@ class Arithmetic(StateBase):
         return self._like(self._train.held_as(list))
 
     def __neg__(self) -> Self:
-        negated = linear(scalars.negate, scalars.negate, self._train)
+        values_of(self)  # plain cores are shared, so that `s + -s` is exactly 0
+        negated = algebra.negate(self._train)
         return self._like(carry_multiple(negated, self._train, LOG_MINUS_ONE))
 
     def __mul__(self, other: Any) -> Self:

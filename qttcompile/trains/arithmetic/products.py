@@ -47,7 +47,7 @@ from ..shaping.align import broadcast, joint_layout, mask_axes, promote, to_layo
 from ..statistics.reductions import absorb_sites
 from ..wrapper import train_of
 
-Factor = tuple[Train, Layout]
+Operand = tuple[Train, Layout]
 _ROUNDED_RANK = 32  # from this rank, rounding the factors costs little beside their product
 _ROUGH = Truncation(1e-2, 8)  # enough to tell the product's size
 _EXACTLY = Truncation(0.0)
@@ -201,14 +201,14 @@ def contract_pair(
     return result, new_like(a, carry(result.with_error(), sources, "product"), out)
 
 
-def _contract(layout: Layout, a: Factor, b: Factor, out: Layout, goal: Truncation) -> Train:
+def _contract(layout: Layout, a: Operand, b: Operand, out: Layout, goal: Truncation) -> Train:
     """Two trains' product, summed to `out`. Each axis of `layout` is in two or all of the three."""
     tracked = bool(out.axes) and not goal.exact and (a[0].tracked or b[0].tracked)
-    if not is_recording(a[0], b[0], also=tracked):
+    if not is_recording(a[0], b[0], force=tracked):
         return _contract_values(layout, a, b, out, goal)
     a, b = (lift(a[0]), a[1]), (lift(b[0]), b[1])
 
-    def edge(own: Factor, other: Factor) -> Edge:
+    def edge(own: Operand, other: Operand) -> Edge:
         def pull(given: Train, within: Truncation) -> Train:
             found = _contract(layout, (given, out), (conj(other[0]), other[1]), own[1], within)
             return zero_padding(found, own[1]).with_error(found.error)
@@ -219,7 +219,9 @@ def _contract(layout: Layout, a: Factor, b: Factor, out: Layout, goal: Truncatio
     return record(value, goal, edge(a, b), edge(b, a))
 
 
-def _contract_values(layout: Layout, a: Factor, b: Factor, out: Layout, goal: Truncation) -> Train:
+def _contract_values(
+    layout: Layout, a: Operand, b: Operand, out: Layout, goal: Truncation
+) -> Train:
     (small, own), (large, other) = sorted((a, b), key=lambda factor: sum(factor[0].ranks))
     factor = mask_axes(small.plain(), own, named_axes(layout).keys() - named_axes(out).keys())
     if not out.axes:

@@ -66,12 +66,6 @@ def _scaled(cores: Cores, number: Tensor, size: float, divide: bool) -> Train:
     return Train(balance(result, -exponent if divide else exponent) if exponent else result)
 
 
-def negate(train: Train) -> Train:
-    """Minus the state, which shares all but its first core."""
-    first, *rest = train.cores
-    return Train([-first, *rest])
-
-
 def _with_room(cores: list[Tensor]) -> list[Tensor]:
     """`cores`, balanced if the first is too near the ends of its dtype's range to be scaled."""
     if not is_readable(cores[0]):

@@ -69,13 +69,13 @@ def broadcast_to(value: Tensor | tuple[Train, Layout], target: Layout, what: str
 def repeat_axes(train: Train, own: Layout, target: Layout) -> Train:
     """A state on `own`, repeated along the other axes of `target` and over their padding."""
     bases, names = digit_bases(target), named_axes(own)
-    shapes = [[bases[d] if d.axis in names else 1 for d in site] for site in target.sites]
-    indices = [
-        np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), [bases[d] for d in site])
-        for shape, site in zip(shapes, target.sites)
-    ]
-    fitted = train.on_sites(list(map(math.prod, shapes)))
-    return gather(fitted, [from_numpy(index.flatten()) for index in indices])
+    dims, indices = [], []
+    for site in target.sites:
+        shape, whole = [bases[d] if d.axis in names else 1 for d in site], [bases[d] for d in site]
+        dims.append(math.prod(shape))
+        index = np.broadcast_to(np.arange(dims[-1]).reshape(shape), whole)
+        indices.append(None if shape == whole else from_numpy(index.flatten()))
+    return gather(train.on_sites(dims), indices)
 
 
 def from_array(array: Tensor, layout: Layout) -> list[Tensor]:

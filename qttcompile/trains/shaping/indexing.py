@@ -134,10 +134,8 @@ def get(train: Train, layout: Layout, key: Any) -> Tensor | tuple[Train, Layout]
     batch, members, windows = _parsed(train, layout, key)
     if batch and members:
         check_filled(members, batch, "indexing")
-        if members.drop:
-            train = select(train, members.start)
-        elif not members.whole(batch):
-            train = stack([select(train, k) for k in _numbers(members)])
+        if not members.whole(batch):
+            train = select(train, members.start if members.drop else _numbers(members))
     for axis in layout.axes:
         check_filled(windows[axis.name], axis, "indexing")
     if all(w.drop for w in windows.values()):

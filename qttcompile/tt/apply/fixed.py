@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...backend.transforms import has_values
+from ..operators import adjoint_core
 
 
 class FixedOperator(list[Tensor | None]):
@@ -30,8 +31,7 @@ class FixedOperator(list[Tensor | None]):
     @cached_property
     def adjoint(self) -> "FixedOperator":
         """The conjugate transpose."""
-        cores = [c if c is None else c.transpose(1, 2).conj().resolve_conj() for c in self]
-        return FixedOperator(c if c is None else c.contiguous() for c in cores)
+        return FixedOperator(core if core is None else adjoint_core(core) for core in self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FixedOperator, (list(self),)

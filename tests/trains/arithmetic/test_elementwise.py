@@ -68,14 +68,14 @@ def test_a_zero_divisor_or_a_nan_names_its_point(axis):
         np.log(ramp + 0.5)
 
 
-def test_gradients_are_refused_and_not_dropped():
+def test_numpys_functions_refuse_gradients_and_do_not_drop_them():
     weight = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
     s = qtt.State.from_dense([1.0, 2.0])
-    for call in (lambda: abs(weight * s), lambda: s**weight, lambda: np.maximum(s, weight)):
+    for call in (lambda: np.exp(weight * s), lambda: np.maximum(s, weight)):
         with pytest.raises(qtt.QTTError, match="not differentiable"):
             call()
     with torch.no_grad():
-        assert_close(abs(weight * s), [2, 4])
+        assert_close(np.abs(weight * s), [2, 4])
 
 
 def test_a_feature_that_no_input_shows_needs_a_pivot():

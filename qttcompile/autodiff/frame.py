@@ -20,6 +20,7 @@ from ..tt.budget import Truncation
 from ..tt.cores import spread_scale
 from ..tt.error import worst
 from ..tt.measure import log_norm
+from ..tt.operator_norm import log_peaks
 from ..tt.scaling import balance
 from ..tt.tangent_space import TangentSpace, derivative
 from ..tt.train import Train
@@ -114,6 +115,11 @@ class Frame:
         """The train's cores, as a function of its blocks."""
         found = self.space.narrow(blocks) if self.is_narrow else self.space.wide(blocks)
         return spread_scale(found, self.size)
+
+    def projection(self, train: Train) -> Train:
+        """The part of a cotangent that counts, which is spread as the train's changes are."""
+        exponent = _exponent(log_norm(train) - log_peaks(train).reshape(train.batch), train)
+        return Train(balance(self.space.wide(self.space.project(train, -exponent)), exponent))
 
     def cotangent(self, gradients: Sequence[Tensor]) -> Train:
         """The train's, from those of its blocks."""

@@ -22,7 +22,6 @@ def test_repeated_singular_values():
     torch.testing.assert_close(ones.grad, torch.full_like(ones, 2))
 
 
-@pytest.mark.filterwarnings("ignore:max_rank=2 leaves no room")
 def test_zero_singular_values_give_finite_gradients():
     zeros = torch.zeros(16, dtype=torch.float64, requires_grad=True)
     for options in ({}, {"tol": 0, "max_rank": 2}):
@@ -124,15 +123,14 @@ def test_an_optimiser_trains_a_kernel_without_recompiling(rng):
 
 
 @pytest.mark.parametrize("start", [[0.0, 0, 0], [0.0, 1, 0]])
-def test_weights_that_start_at_zero_get_their_whole_gradient(rng, start):
+@pytest.mark.parametrize("cap", [None, 3])
+def test_weights_that_start_at_zero_get_their_whole_gradient(rng, start, cap):
     x, kernel = qtt.Axis("x", 1024), torch.tensor(start, dtype=torch.float64, requires_grad=True)
     state, target = qtt.State(random_cores(rng, 10, 3), x), torch.tensor(rng.standard_normal(1024))
     circuit = qtt.Circuit(qtt.Convolve("x", kernel, "circular"), qtt.Flip("x"))
-    (qtt.run(circuit, state).to_dense() @ target).backward()
+    (qtt.run(circuit, state, max_rank=cap).to_dense() @ target).backward()
     expected = [state.to_dense().roll(m - 1).flip(0) @ target for m in range(3)]
     torch.testing.assert_close(kernel.grad, torch.stack(expected))
-    with pytest.warns(qtt.AccuracyWarning, match="exactly zero"):
-        qtt.run(circuit, state, max_rank=3)
 
 
 LONG = qtt.Axis("x", 256)
@@ -172,7 +170,7 @@ def test_forward_mode(seed, way):
     assert trials.gradient_trial(seed, way, trials.STARTS[seed % 4], forward=True) < 1e-7
 
 
-def test_a_second_derivative_is_right_or_warns(recwarn):
+def test_a_second_derivative_through_a_truncation():
     def loss(w, array):
         return (
             array(qtt.State.sin(LONG, 0.1) * w[0] + qtt.State.exp(LONG, -0.01) * w[1]).sin().sum()
@@ -183,4 +181,4 @@ def test_a_second_derivative_is_right_or_warns(recwarn):
     rounded = partial(loss, array=lambda s: s.round().to_dense())
     torch.testing.assert_close(torch.func.hessian(rounded)(w), expected)
     found = torch.autograd.functional.hessian(rounded, w)
-    assert torch.allclose(found, expected) or recwarn.pop(qtt.AccuracyWarning)
+    torch.testing.assert_close(found, expected)
