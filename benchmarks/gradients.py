@@ -10,6 +10,7 @@ import torch
 import qttcompile as qtt
 
 from .results import Row
+from .scaling import peak_bytes
 from .timing import ROUNDS, timed
 
 UNIT = {"x": (0, 1)}
@@ -57,17 +58,18 @@ def _modes(x: qtt.Axis, theta: torch.Tensor) -> Callable[[], qtt.State]:
     return lambda: 1 + sum(weight * wave for weight, wave in zip(theta, waves))
 
 
-def loop(steps: int, values: tuple[float, ...] = (0.01, -0.02, 0.005)) -> Job:
-    """Multiply by three trained modes, and smooth."""
+def loop(steps: int, values: tuple[float, ...] = (0.01, -0.02, 0.005), sensors: int = 0) -> Job:
+    """Multiply by three trained modes, and smooth. The misfit is at all points, or at `sensors`."""
     x, theta = qtt.Axis("x", 2**20), _parameters(list(values))
     start, factor = _bump(x), _modes(x, theta)
+    points = np.random.default_rng(0).integers(x.size, size=sensors)
     smooth = qtt.compile(qtt.Convolve("x", [0.25, 0.5, 0.25], "circular", dilation=4096), x)
 
     def loss() -> torch.Tensor:
         u, v = start, factor()
         for _ in range(steps):
             u = smooth(qtt.multiply(u, v))
-        return (u - start).inner(u - start)
+        return (u - start).at(points).square().sum() if sensors else (u - start).inner(u - start)
 
     return Job(loss, theta)
 
@@ -147,8 +149,9 @@ def jobs(quick: bool) -> dict[str, Job]:
         return found
     return found | {
         "Multiply and smooth, 200 steps": loop(200),
-        "The same from weights of zero, 20 steps": loop(20, (0.0, 0.0, 0.0)),
-        "The same from weights of zero, 200 steps": loop(200, (0.0, 0.0, 0.0)),
+        "Multiply and smooth, 20 steps from weights of zero": loop(20, (0.0, 0.0, 0.0)),
+        "Multiply and smooth, 200 steps from weights of zero": loop(200, (0.0, 0.0, 0.0)),
+        "Multiply and smooth, 20 steps, read at 1,000 points": loop(20, sensors=1000),
         "QAOA on a ring of 30 qubits, depth 1": qaoa(1),
         "QAOA on a ring of 30 qubits, depth 2": qaoa(2),
         "A potential through `solve`, on 2^20 points": potential(),
@@ -165,5 +168,6 @@ def rows(options: Namespace) -> list[Row]:
         turns = [[timed(call, options, job.nudge)[0] for call in calls] for _ in range(ROUNDS)]
         forward, both = map(min, zip(*turns))
         times = {"forward, ms": 1e3 * forward, "with the gradient, ms": 1e3 * both}
-        found.append({"job": name, **times, "ratio": both / forward, "error": job.error()})
+        others = {"peak MB": peak_bytes(job.gradient) / 1e6, "error": job.error()}
+        found.append({"job": name, **times, "ratio": both / forward, **others})
     return found

@@ -1,4 +1,4 @@
-"""Time and peak memory at ten times the sites, the gates, the batch and the steps of a gradient."""
+"""Time and peak memory at ten times the sites, the gates and the batch."""
 
 import tracemalloc
 from argparse import Namespace
@@ -11,7 +11,7 @@ import torch
 
 import qttcompile as qtt
 
-from . import gradients, states, workloads
+from . import states, workloads
 from .results import Results, Table, figure
 from .timing import clear_caches, timed
 
@@ -51,7 +51,6 @@ def run(options: Namespace) -> Results:
         ("gates, run unfused", _gates, 3, 1),
         ("gates, compiled", _compiled, 10, 1),
         ("batch", _batch, 16, 2),
-        ("steps, with a gradient", lambda count, _: gradients.loop(count).gradient, 20, 1),
     ):
         small = quick if options.quick else full
         for count in (small, 10 * small):

@@ -50,7 +50,7 @@ class Expression:
         return s * phase, a * phase
 
     def parts(self, s, a, t, b):
-        return s.real + t.imag, a.real + (b.imag if b.is_complex() else 0)
+        return s.real + t.imag, a.real + (b + 0j).imag
 
     def product(self, s, a, t, b):
         return (s.round() * t.round()).round(), a * b

@@ -437,6 +437,26 @@ def test_gradients_on_the_device_match_differences(posed, rng, name, options):
     assert np.vdot(slope.detach().cpu().numpy(), step) == pytest.approx(expected, 1e-6)
 
 
+@pytest.mark.parametrize("read", ["norm", "points", "dense", "cores"])
+def test_gradients_of_a_loop_on_the_device_match_those_on_the_host(posed, read):
+    def slope(device):
+        operands = Operands(device, torch.float64)
+        weight, u = torch.nn.Parameter(operands.tensor(np.array(0.3))), operands.batch
+        implicit = (qtt.Circuit() - weight * qtt.Derivative("y", 2)).inverse()
+        for _ in range(2):
+            u = qtt.Multiply(weight * operands.t)(implicit(u))[::-1]
+            u = qtt.elementwise(torch.sin, u / u.norm()) + u.mean("x")
+        u = qtt.State(u.cores, u.layout) if read == "cores" else u
+        values = (
+            u.norm() if read == "norm" else u.at([(1, 2)]) if read == "points" else u.to_dense()
+        )
+        return torch.autograd.grad(values.square().sum(), weight)[0]
+
+    found = slope(POSED)
+    assert found.device == POSED
+    assert float(found.cpu()) == pytest.approx(float(slope(torch.device("cpu"))), 1e-7)
+
+
 NINE_TAPS = qtt.Convolve("x", np.hanning(11)[1:-1], "circular")
 
 

@@ -12,8 +12,8 @@ from ..backend.arrays import is_single, to_device
 from ..backend.autograd import Placeholder
 from ..tt.algebra import direct_sum, real_part, stack_cores
 from ..tt.apply.product import round_train
-from ..tt.budget import Truncation
-from ..tt.operator_norm import log_peaks
+from ..tt.budget import Truncation, default_tol
+from ..tt.measure import log_peaks
 from ..tt.propagation import log_entries
 from ..tt.scaling import balance
 from ..tt.train import Train
@@ -60,7 +60,8 @@ def tols_for(terms: Sequence[Term], like: Train, tol: float) -> list[float]:
         return [tol] * len(terms)
     bits = [log_peaks(term.train.detached()).max() - _HARMLESS_PEAK for term in terms]
     own = log_peaks(like).min() if max(bits) > 0 else 0.0
-    return [tol * 2.0 ** min(float(own - each), 0) for each in bits]
+    start = max(tol, default_tol(like.dtype))  # a stage's share of tol has a margin already
+    return [min(tol, start * 2.0 ** min(float(own - each), 0)) for each in bits]
 
 
 def add_terms(terms: Sequence[Term], like: Train, goal: Truncation) -> Train:

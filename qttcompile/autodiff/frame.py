@@ -19,8 +19,7 @@ from ..tt.apply.product import round_train
 from ..tt.budget import Truncation
 from ..tt.cores import spread_scale
 from ..tt.error import worst
-from ..tt.measure import log_norm
-from ..tt.operator_norm import log_peaks
+from ..tt.measure import log_norm, log_peaks
 from ..tt.scaling import balance
 from ..tt.tangent_space import TangentSpace, derivative
 from ..tt.train import Train

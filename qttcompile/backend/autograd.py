@@ -9,7 +9,7 @@ from torch._C import _functorch
 
 _GIVEN = "qttcompile.given"  # in the metadata of autograd's nodes
 _CPU = torch.device("cpu")
-# Before torch 2.5 it cannot be asked, so nothing is freed until the graph is.
+# Torch 2.4 cannot be asked, so there nothing is freed until the graph is.
 keeps_graph = getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: True)
 
 

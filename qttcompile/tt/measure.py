@@ -17,8 +17,17 @@ from ..backend.threads import one_host_thread
 from ..backend.transforms import is_readable
 from .cores import Cores
 from .error import Errors
-from .members import compiled_number
-from .scaling import balance, exponent_range, extract_exponent, gauge, ldexp, peak_near_one
+from .members import compiled_number, each_member
+from .operator_norm import operator_norm
+from .scaling import (
+    balance,
+    exponent_range,
+    extract_exponent,
+    gauge,
+    ldexp,
+    peak_near_one,
+    unit_arrays,
+)
 from .sweep import orthogonalize
 from .train import Packed, Train
 
@@ -153,6 +162,18 @@ def rough_log_norm(train: Train) -> Errors:
             return found / 2
         value, exponent = _overlap(train, train)
     return to_numpy((value.abs().log2() + exponent) / 2).astype(np.float64)
+
+
+def log_peaks(train: Train) -> Array:
+    """For each member, log2 of its largest entry found over its root mean square; 0 for zeros."""
+    if compiled := each_member(lambda member, _: native.sweeps.peak(member), [train], True):
+        found = compiled[0]
+    else:
+        cores = [core.reshape(-1, *core.shape[-3:]) for core in unit_arrays(train)[0]]
+        pairs = [operator_norm([core[:, :, None] for core in member]) for member in zip(*cores)]
+        found = [entry - norm for norm, entry in pairs]
+    half = math.log2(math.prod(train.dims)) / 2
+    return np.array([bits + half if math.isfinite(bits) else 0.0 for bits in found])
 
 
 def check_scale(

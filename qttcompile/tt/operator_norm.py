@@ -5,13 +5,10 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import torch
 
 from ..backend import native
 from ..backend.arrays import Array
 from ..backend.engine import is_native
-from .scaling import pack, unit_arrays
-from .train import Train
 
 _ZERO = (-math.inf, -math.inf)
 _SOLVED = 64  # larger input legs are tried by unit vectors and the constant alone
@@ -52,19 +49,6 @@ def operator_norm(cores: list[Array]) -> tuple[float, float]:
         factor, response = factor / sizes[0], response + math.log2(sizes[0])
         row, entry = row / sizes[1], entry + math.log2(sizes[1])
     return max(response, entry), entry
-
-
-def log_peaks(train: Train) -> Array:
-    """For each member, log2 of its largest entry found over its root mean square; 0 for zeros."""
-    wide, found = train.to(torch.promote_types(train.dtype, torch.float64)), None
-    if not train.batch and (packed := pack(wide)):
-        with suppress(ArithmeticError):
-            found = [native.sweeps.operator_norm(packed.members[0], [1] * len(train))]
-    if found is None:
-        cores = [core.reshape(-1, *core.shape[-3:]) for core in unit_arrays(train)[0]]
-        found = [operator_norm([core[:, :, None] for core in member]) for member in zip(*cores)]
-    half = math.log2(math.prod(train.dims)) / 2
-    return np.array([entry - norm + half if entry > -math.inf else 0.0 for norm, entry in found])
 
 
 def _strongest(block: Array, weighted: Array) -> Array:

@@ -42,6 +42,7 @@ def test_ordinary_calls_need_no_cores(no_cores, tmp_path):
     assert loop.theta.grad.isfinite().all()
 
 
+@pytest.mark.skipif(torch.__version__ < "2.5", reason="torch does not say if it keeps the graph")
 def test_a_backward_pass_frees_the_states_unless_it_retains_them():
     loop = Loop(8)
     u = loop.state(3)

@@ -5,6 +5,9 @@ import torch
 import qttcompile as qtt
 from qttcompile.trains.wrapper import train_of
 from qttcompile.tt import measure
+from qttcompile.tt.apply.product import apply_operator
+from qttcompile.tt.budget import Truncation
+from qttcompile.tt.measure import log_peaks
 from qttcompile.tt.train import Train
 
 pytestmark = pytest.mark.usefixtures("both_paths")
@@ -61,3 +64,19 @@ def test_zeros_and_tails_are_no_underflow():
         tail.mean()
     with pytest.warns(qtt.AccuracyWarning, match="too small"):  # although the norm is in range
         (qtt.State.full(x, 1e-50).to(torch.float32))[0]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])
+@pytest.mark.parametrize("how", ["sum", "rounded", "local"])
+def test_the_height_of_a_peak(both_paths, dtype, how):
+    x = qtt.Axis("x", 2**14)
+    wave = qtt.State.exp(x, 0.01j) if dtype.is_complex else qtt.State.sin(x, 0.01)
+    flat, spiked = (s.to(dtype.to_real()) for s in (wave, wave + 900 * qtt.State.delta(x, 9876)))
+    states = [flat, spiked, 0 * flat]
+    trains = [train_of(state if how == "sum" else state.round()) for state in states]
+    if how == "local":
+        flip = [None] * 7 + [torch.eye(2, dtype=dtype).flip(0)[None, :, :, None]] + [None] * 6
+        trains = [apply_operator(flip, train, Truncation(1e-5, local=True)) for train in trains]
+    values = spiked.to_dense().abs()
+    wanted = [0, float((values.max() / values.square().mean().sqrt()).log2()), 0]
+    np.testing.assert_allclose([log_peaks(train)[0] for train in trains], wanted, atol=0.6)

@@ -154,6 +154,53 @@ cdef double centre_norm(scalar one, Train train, Workspace work) except -1 nogil
     return sqrt(sum_of_squares(centre, train.entries(train.right_end)))
 
 
+cdef int heaviest(scalar* x, int count, int size, int step, int gap) noexcept nogil:
+    """Which of `count` vectors is longest. They start `step` apart, and their entries are `gap` apart."""
+    cdef int j, k, best = 0
+    cdef double weight, most = -1
+    for j in range(count):
+        weight = 0
+        for k in range(size):
+            weight += square(x[<size_t>j * step + <size_t>k * gap])
+        if weight > most:
+            best, most = j, weight
+    return best
+
+
+cdef double peak_from_centre(scalar one, Train train, bint is_swept, Workspace work) except? -9999 nogil:
+    """log2 of a large entry over the norm. The orthonormal sites let vectors alone find it."""
+    if not is_swept:
+        orthogonalize(one, train, 0, 0, work)
+    cdef int centre = train.left_end, k, j, a, d, b, row
+    cdef int* digits = <int*>work.get(ORDER, train.sites * sizeof(int))
+    cdef int most = product_of(largest(train.rank, train.sites), largest(train.dim, train.sites))
+    cdef scalar* vector = <scalar*>work.get(CARRIED, most * sizeof(scalar))
+    cdef scalar* options = <scalar*>work.get(HALF, most * sizeof(scalar))
+    cdef int64_t exponent = 0
+    # From the centre's heaviest row, choose the digits on its right.
+    a, d, b = train.rank[centre], train.dim[centre], train.rank[centre + 1]
+    row = heaviest(<scalar*>train.core[centre], a * d, b, b, 1)
+    digits[centre] = row % d
+    memcpy(vector, <scalar*>train.core[centre] + <size_t>row * b, b * sizeof(scalar))
+    for k in range(centre + 1, train.sites):
+        a, d, b = train.rank[k], train.dim[k], train.rank[k + 1]
+        gemm(PLAIN, PLAIN, 1, d * b, a, vector, a, <scalar*>train.core[k], d * b, False, options, d * b)
+        digits[k] = heaviest(options, d, b, b, 1)
+        memcpy(vector, options + digits[k] * b, b * sizeof(scalar))
+        extract_exponent(vector, b)
+    # Evaluate from the right end, and choose the digits on the left on the way.
+    vector[0] = 1
+    for k in range(train.sites - 1, -1, -1):
+        a, d, b = train.rank[k], train.dim[k], train.rank[k + 1]
+        gemm(PLAIN, ADJOINT, 1, a * d, b, vector, b, <scalar*>train.core[k], b, False, options, a * d)
+        row = digits[k] if k >= centre else heaviest(options, d, a, 1, d)
+        for j in range(a):
+            vector[j] = options[j * d + row]
+        exponent += extract_exponent(vector, a)
+    cdef double squares = sum_of_squares(<scalar*>train.core[centre], train.entries(centre))
+    return exponent + (log2(square(vector[0])) - log2(squares)) / 2
+
+
 cdef int overlap(scalar one, Train bra, Train ket, int stop, Workspace work, double complex* value,
                  int64_t* exponent) except -1 nogil:
     """Of the sites before `stop`, conjugating `bra`. `value` is (bra's bond, ket's bond)."""

@@ -146,6 +146,24 @@ def norm(Train train not None):
     return value, copy.exponent
 
 
+def peak(Train train not None):
+    """log2 of the largest entry found, over the norm; NaN or -inf if either is zero."""
+    cdef Workspace work = Workspace(INFINITY)
+    cdef bint is_swept = isfinite(train.log_norm)  # it is orthonormal but for what was dropped
+    cdef Train copy = train if is_swept else train.copy()
+    cdef double found
+    with nogil:
+        if copy.kind == 0:
+            found = peak_from_centre(FLOAT32, copy, is_swept, work)
+        elif copy.kind == 1:
+            found = peak_from_centre(FLOAT64, copy, is_swept, work)
+        elif copy.kind == 2:
+            found = peak_from_centre(COMPLEX64, copy, is_swept, work)
+        else:
+            found = peak_from_centre(COMPLEX128, copy, is_swept, work)
+    return found
+
+
 def inner(Train first not None, Train second not None):
     """The inner product, conjugating `first`, as a complex number and an exponent of two."""
     first.check(second)

@@ -23,8 +23,7 @@ from ...cross.leverage import leverage_samples
 from ...cross.sensitivity import Sensitivity
 from ...tt.alarm import check_read, check_result
 from ...tt.budget import Truncation
-from ...tt.measure import log_norm
-from ...tt.operator_norm import log_peaks
+from ...tt.measure import log_norm, log_peaks
 from ...tt.propagation import (
     SLACK,
     accurate_log_norm,
