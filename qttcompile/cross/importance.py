@@ -18,6 +18,7 @@ MIN_WEIGHT = 1e-100  # the least weight, whose square is still a float
 UNIFORM = 384  # the first points of every survey are uniform
 _PER_MAJOR, _PER_MINOR = 48, 6  # points drawn near each major and each minor anchor
 _BORDERS = 2048  # points across borders, which keeps their cost linear in the digits
+_STRETCH = 48  # the scales that one round of searches for jumps can cover
 _WHOLE = 0.25  # the chance that a box of independent sides spans a given axis
 
 
@@ -70,6 +71,7 @@ class ImportanceSampler:
         self.single = max(math.exp(-math.log(sampler.total) / 2), MIN_WEIGHT)  # one point's weight
         self.bits = _bit_lengths(sampler.sizes)
         self.levels = int(self.bits.max()) + 1
+        self.stretches = math.ceil(self.levels / _STRETCH)  # each needs its own searches for jumps
         spans = np.maximum(self.bits - np.arange(self.levels)[:, None], 0).astype(object)
         sides = np.minimum((2 << spans) - 1, sizes := sampler.sizes.astype(object))
         self.sides = np.array(sides, sampler.integers)  # (level, axis)
@@ -110,6 +112,9 @@ class ImportanceSampler:
         sizes = self.sampler.sizes
         axes = self.generator.integers(len(sizes), size=len(starts))
         levels = self.generator.integers(np.maximum(self.bits[axes] - 3, 1))
+        # Few would start at the coarse scales of a long axis, where a misplaced jump costs most.
+        coarse = (self.bits[axes] >= _STRETCH) & (np.arange(len(starts)) % 2 == 1)
+        levels = np.where(coarse, self.bits[axes] - 4 - levels % (_STRETCH // 4), levels)
         offsets = np.arange(-2, 3)[:, None] * np.eye(len(sizes), dtype=int)[axes, None]
         offsets, centres = offsets.astype(sizes.dtype), starts.copy()
         points, active = np.empty_like(offsets), np.arange(len(starts))

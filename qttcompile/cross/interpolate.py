@@ -180,7 +180,7 @@ class _CrossSearch:
 
         A function that has failed tests is likelier to hide more, so later tests are harder.
         """
-        zooms = _JUMP_SEARCHES[min(number, len(_JUMP_SEARCHES) - 1)]
+        zooms = _JUMP_SEARCHES[min(number, len(_JUMP_SEARCHES) - 1)] * self.survey.stretches
         marks = self.sampler.points(leverage_samples(sweep.train, max(zooms, 64), self.generator))
         effort = self.efforts.pop(number, 0)
         if effort and len(more := self.sampler.hints(effort, self.generator)):
@@ -235,7 +235,7 @@ class _CrossSearch:
                 continue
             sweep = found
             size, error = self.size, self._tested(sweep, number)
-            if error <= aim and number > 1:
+            if error <= aim and (number > 1 or self.survey.stretches > 1):
                 error = self._tested(sweep, number + 1)
             if self.sampler.total <= min(_MEDIUM, self.sampler.affordable):
                 return None

@@ -63,3 +63,10 @@ def test_split_steps_stay_at_the_rank_of_the_packet():
     points, spread = np.arange(0, x.size, 2**20 + 1), 1 + 1j * dt * steps
     wanted = np.exp(-((points * 32 / x.size - 18) ** 2) / 2 / spread) / np.sqrt(spread)
     assert np.linalg.norm(packet.at(points).numpy() - wanted) <= 4e-8 * np.linalg.norm(wanted)
+
+
+@pytest.mark.parametrize("level", [0.3, 0.55])
+def test_jumps_are_placed_on_a_very_long_axis(level):
+    wave = State.cos(Axis("x", 2**200), 2 * np.pi, domain={"x": (0, 1)})
+    found = qtt.elementwise(torch.sign, wave - level, tol=1e-6)
+    assert float(found.mean()) == pytest.approx(-2 * np.arcsin(level) / np.pi, abs=1e-6)
