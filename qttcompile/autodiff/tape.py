@@ -146,7 +146,7 @@ def _handle(value: Train | Tensor) -> Tensor | None:
 
 
 def _finest(goals: Sequence[Truncation]) -> Truncation:
-    """The least tol and the largest cap. No cap counts as none asked for, as by a lifted train."""
+    """The least tol and the largest cap. Goals with no cap, as from `lift`, are passed over."""
     caps = [goal.max_rank for goal in goals if goal.max_rank]
     return Truncation(min([goal.tol for goal in goals]), max(caps, default=None))
 
@@ -220,9 +220,8 @@ def _cores_with_gradient(link: Link) -> Cores:
         edge = Edge(train, lambda given, _: frame.cotangent(_split(given, frame.blocks)))
         tangent = Tangent(flatten(frame.moves), frame.sources)
         flat = record(flatten(frame.blocks), None, edge, tangent=tangent)
-        return frame.cores(
-            _split(first_order(flat, "through a truncated state's cores"), frame.blocks)
-        )
+        flat = first_order(flat, "through a truncated state's cores")
+        return frame.cores(_split(flat, frame.blocks))
 
 
 def projected(train: Train, read: Callable[[Cores], Tensor], given: Tensor) -> Train:
@@ -299,10 +298,9 @@ def _total(node: Node, terms: list[Term], tol: float) -> tuple[Train, Truncation
     """The terms as one cotangent of the node's train, and the goal for its rules."""
     like = node.value
     assert like is not None
-    tols, finest = (
-        tols_for(terms, like, tol),
-        min(_FINEST * sweep_roundoff(like.dtype, len(like)), tol),
-    )
+    tols = tols_for(terms, like, tol)
+    finest = min(_FINEST * sweep_roundoff(like.dtype, len(like)), tol)
+    # Where no tol is fine enough, a term is replaced by its projection, which has no spike.
     if spikes := [term for term, own in zip(terms, tols) if own < finest]:
         if torch.is_grad_enabled():
             warn_first_order("through single points of so large an array")

@@ -13,7 +13,7 @@ from ..autodiff.linear import truncated
 from ..autodiff.nodes import GRADIENT_SLACK, Edge, warn_gradient
 from ..autodiff.tape import is_recording, lift, record
 from ..axes.layout import Layout, axis_sizes
-from ..backend.arrays import EPS, to_device, with_complex
+from ..backend.arrays import EPS, epsilon, to_device, with_complex
 from ..common.errors import InputError
 from ..gates.gate import Circuit, Combination, Gate, Weighted
 from ..gates.trained import expand
@@ -80,7 +80,7 @@ def _source(gate: Gate, x: Train, b: Train, layout: Layout, tol: float) -> Train
         for c, part in split_terms(whole, 1)
     ]
     size, error, x = accurate_log_norm(b), max(x.uncertainty.total.value, EPS), x.with_error()
-    roundoff = EPS * gain(accurate_log_norm(x), size)  # like all errors here, relative to b
+    roundoff = epsilon(x.dtype) * gain(accurate_log_norm(x), size)  # all errors are relative to b
     factors, part = max(terms, key=lambda term: _size(term[0]) * _stiffness(term[1], layout))
     weight = _size(factors)
     divides = is_trained(factors) and error < roundoff * weight * _stiffness(part, layout)

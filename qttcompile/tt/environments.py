@@ -112,7 +112,9 @@ def _environments(start: Scaled, sites: Sequence[tuple[Values, ...]], tiny: floa
         matrix = ket.reshape(*ket.shape[:-3], 1, -1, ket.shape[-1]).swapaxes(-2, -1).conj()
         values = matrix @ half.reshape(*half.shape[:-3], -1, right)
         sizes = abs(values.detach() if library is torch else values)
-        bits = library.ceil(library.log2(library.amax(sizes, (-3, -2, -1)) + tiny))
+        largest = library.amax(sizes, (-3, -2, -1))
+        # Zeros keep their scale, since they may have a derivative.
+        bits = library.ceil(library.log2(largest + tiny)) * (largest > 0)
         found.append((values * library.exp2(-bits)[..., None, None, None], exponent + bits))
     return found
 

@@ -23,7 +23,7 @@ def test_each_operation_after_a_truncation(name):
         assert expressions.expression_trial(seed, STARTS[seed], names=[name, "multiply"])[0] < 1e-7
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(20), 5023, 5213, 5393])
 def test_second_derivatives_are_right_or_warn(seed, recwarn):
     error, done = expressions.expression_trial(seed, STARTS[seed % 5], second=True)
     if {"cores", "implicit", "solve"}.isdisjoint(done):

@@ -97,3 +97,10 @@ def test_a_small_factor_on_a_derivative_is_right_or_warns(recwarn, bits, start):
     wanted = -rate / (1 + start * rate) ** 2 * float(wave.inner(wave))
     assert float(nu.grad) == pytest.approx(wanted, rel=1e-6) or recwarn.pop(qtt.AccuracyWarning)
     assert not recwarn.list or (bits == 30 and start < 1e-3)
+
+
+def test_to_a_factor_in_single_precision():
+    x, nu, h = qtt.Axis("x", 1024), parameter(0.1), 1 / 1025
+    wave = qtt.State.sin(x, np.pi, domain={"x": (h, 1)}).to(torch.float32)
+    found = solve(ONE - nu * laplace("x", 1024), wave).inner(wave)
+    assert_same_gradients(found, wave.inner(wave) / (1 + nu * np.pi**2), nu, 1e-4)
