@@ -48,7 +48,8 @@ class TF32(TorchDispatchMode):
 
 
 def is_remote(tensor):
-    return getattr(tensor.untyped_storage(), "remote", False)
+    plain = torch._C._functorch.unwrap_if_dead(tensor)  # a constant first made under torch.func
+    return getattr(plain.untyped_storage(), "remote", False)
 
 
 def tensors_in(*values):

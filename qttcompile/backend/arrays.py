@@ -10,7 +10,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .transforms import has_values, is_transformed, is_transforming, unwrap_values
+from .transforms import (
+    has_values,
+    is_transformed,
+    is_transforming,
+    outside_transforms,
+    unwrap_values,
+)
 
 Array = NDArray[Any]
 EPS = 2.0**-52  # of double precision
@@ -100,7 +106,7 @@ def cache_tensors(maxsize: int) -> Callable[[Callable[..., Tensor]], Callable[..
         def cached(*key: Any) -> Tensor:
             if slot := slots(*key):
                 return slot[0]
-            with torch.inference_mode(False):  # what is kept must be fit for autograd later
+            with torch.inference_mode(False), outside_transforms():  # it outlives both
                 found = make(*key)
             slot += [found] * has_values(found)
             return found

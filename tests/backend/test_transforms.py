@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import qttcompile as qtt
+from qttcompile.backend.arrays import cache_tensors
 
 X = qtt.Axis("x", 60)
 BLUR = qtt.Convolve("x", [1, 2, 4], "circular")
@@ -43,3 +44,9 @@ def test_torch_compile_goes_round_a_program():
     if torch.__version__ >= "2.7":
         with pytest.raises(Exception, match="Compile without fullgraph"):
             torch.compile(call, backend="eager", fullgraph=True)(state)
+
+
+def test_a_cache_keeps_no_tensor_of_a_transform():
+    ones = cache_tensors(1)(lambda size: torch.ones(size).double())
+    torch.func.grad(lambda a: (a * ones(60)).sum())(RAMPS[0])
+    assert ones(60).untyped_storage().nbytes() == 480
